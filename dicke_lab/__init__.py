@@ -1,0 +1,1 @@
+"""Design, compile, play and measure symmetric states of trapped ions."""

@@ -1,0 +1,56 @@
+"""Writing a file so that it is always whole: the old one or the new one."""
+
+import contextlib
+import os
+import time
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+
+from dicke_lab.errors import StorageError
+from dicke_lab.files.text import PathLike
+
+
+def storage_error(path: PathLike, error: OSError) -> StorageError:
+    return StorageError(
+        f"Cannot write {path}: {error.strerror or error}. Free some space or choose another path. "
+        "What was saved before is intact."
+    )
+
+
+def write_bytes(path: PathLike, data: bytes | memoryview) -> None:
+    with replacing(path) as partial:
+        partial.write_bytes(data)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    write_bytes(path, text.encode("utf-8"))
+
+
+@contextlib.contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """A temporary path, with the same suffix, that takes the place of `path` once written."""
+    path = Path(path)
+    partial = path.parent / f".{path.stem}.partial-{uuid.uuid4().hex[:8]}{path.suffix}"
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield partial
+        with partial.open("r+b") as file:
+            os.fsync(file.fileno())
+        _replace(partial, path)
+    except OSError as error:
+        raise storage_error(path, error) from None
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def _replace(source: Path, destination: Path) -> None:
+    # Windows refuses while a reader or a virus scanner has the destination open.
+    for wait_s in (0.05, 0.2, 1.0, 3.0):
+        try:
+            source.replace(destination)
+            return
+        except PermissionError:
+            time.sleep(wait_s)
+    source.replace(destination)

@@ -1,0 +1,105 @@
+"""Versioned JSON documents."""
+
+import json
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any, cast
+
+from dicke_lab.errors import InputError, quoted, suggest
+from dicke_lab.files.atomic import write_text
+from dicke_lab.files.text import PathLike, read_text
+from dicke_lab.limits import MAX_DOCUMENT_BYTES
+
+
+def read_json(path: PathLike) -> Any:
+    return parse_json(read_text(path, MAX_DOCUMENT_BYTES), str(path))
+
+
+def parse_json(text: str, source: str) -> Any:
+    """JSON with its keys in lower case. A key given twice is refused, since either value could be meant."""
+
+    def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        for key, value in pairs:
+            if found.setdefault(key.strip().lower(), value) is not value:
+                raise InputError(f"{source} gives the key {quoted(key)} twice. Remove one.")
+        return found
+
+    try:
+        return json.loads(text, object_pairs_hook=unique)
+    except json.JSONDecodeError as error:
+        line = text.split("\n")[error.lineno - 1][max(0, error.colno - 30) : error.colno + 20].strip()
+        raise InputError(
+            f"{source} is not valid JSON at line {error.lineno}, column {error.colno}, near {quoted(line)}: "
+            f"{error.msg}. JSON takes double quotes, decimal points and no comments or trailing commas."
+        ) from None
+    except InputError:
+        raise
+    except (RecursionError, ValueError):
+        raise InputError(
+            f"{source} is nested too deeply or holds an overlong number. Check the file."
+        ) from None
+
+
+def write_json(path: PathLike, document: Mapping[str, Any]) -> None:
+    write_text(path, json.dumps(document, indent=1, allow_nan=False) + "\n")
+
+
+def check_format(document: Any, name: str, newest: int, source: str) -> int:
+    """The document's version, once it is known to be a `name` that this release can read."""
+    found = document.get("format") if isinstance(document, Mapping) else None
+    if not isinstance(found, str) or found.strip().lower() != name:
+        has = "has no format key" if found is None else f"has the format {quoted(found)}"
+        raise InputError(
+            f"{source} {has}, but a '{name}' file is needed here. Check that it is the right file."
+        )
+    version = document.get("version")
+    if isinstance(version, bool) or not isinstance(version, Real) or float(version) % 1 or version < 1:
+        raise InputError(
+            f"{source} has the version {quoted(version)}. Give a whole number from 1 to {newest}."
+        )
+    if newest < float(version):
+        raise InputError(
+            f"{source} is {name} version {version}, and this dicke-lab reads up to version {newest}. "
+            "Upgrade dicke-lab to open it."
+        )
+    return int(float(version))
+
+
+def entry(table: Any, key: str, where: str) -> Any:
+    """`table[key]`, or an error that says where it is missing."""
+    if not isinstance(table, Mapping):
+        raise InputError(f"{where} is {quoted(table)}. Give an object with the key '{key}'.")
+    if key not in table:
+        raise InputError(f"{where} has no '{key}', only {quoted(list(table))}. Add it.")
+    return table[key]
+
+
+def finite(value: Any, what: str) -> float:
+    """`value` as a finite float."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not abs(cast(float, value)) < 1e300:
+        raise InputError(f"{what} is {quoted(value)}. Give a finite number, without quotes.")
+    return float(value)
+
+
+def number_at(table: Any, key: str, where: str) -> float:
+    return finite(entry(table, key, where), f"{where}: '{key}'")
+
+
+def list_at(table: Any, key: str, where: str, longest: int) -> list[Any]:
+    value = entry(table, key, where)
+    if not isinstance(value, list):
+        raise InputError(f"{where}: '{key}' is {quoted(value)}. Give a list.")
+    if len(value) > longest:
+        raise InputError(
+            f"{where}: '{key}' has {len(value):,} entries, above the limit of {longest:,}. Use fewer."
+        )
+    return value
+
+
+def choice(value: Any, known: tuple[str, ...], what: str) -> str:
+    """`value` as one of `known`, in any letter case."""
+    word = str(value).strip().lower()
+    if word not in known:
+        raise InputError(f"{what} is {quoted(value)}. {suggest(word, known)}")
+    return word

@@ -1,0 +1,84 @@
+"""The one place where a user's file becomes text."""
+
+import codecs
+import os
+from pathlib import Path
+
+from dicke_lab.errors import InputError, TooLargeError
+
+PathLike = str | os.PathLike[str]
+
+# UTF-32 first: its little-endian mark begins with UTF-16's.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_BINARY = {
+    b"PK\x03\x04": "a spreadsheet or zip archive. Save it as CSV",
+    b"\xd0\xcf\x11\xe0": "a spreadsheet. Save it as CSV",
+    b"\x89HDF": "an HDF5 file. Give it to `dicke-lab analyze`",
+    b"\x93NUMPY": "a NumPy file. Save it with numpy.savetxt",
+    b"\x1f\x8b": "compressed. Unpack it first",
+}
+
+
+def read_bytes(path: PathLike, max_bytes: int) -> bytes:
+    """At most `max_bytes` of a file; a longer one is refused without being read whole."""
+    try:
+        with Path(path).open("rb") as file:
+            data = file.read(max_bytes + 1)
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"Cannot read {path}: {reason}. Check the path.") from None
+    if len(data) > max_bytes:
+        raise TooLargeError(
+            f"{path} is larger than the limit of {max_bytes // 1024:,} KiB for this kind of file. "
+            "Check that it is the right file, or split it."
+        )
+    return data
+
+
+def read_text(path: PathLike, max_bytes: int) -> str:
+    """A file's text with Unix line ends, whatever its encoding."""
+    data = read_bytes(path, max_bytes)
+    for magic, kind in _BINARY.items():
+        if data.startswith(magic):
+            raise InputError(f"{path} is not a text file: it is {kind}.")
+    try:
+        text = data.decode(_encoding(data))
+    except UnicodeDecodeError as error:
+        raise InputError(
+            f"{path} is not valid {error.encoding} at byte {error.start}. Save it as UTF-8."
+        ) from None
+    if "\0" in text:
+        raise InputError(f"{path} is not a text file. Save it as UTF-8 text.")
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    head = data[:4096]
+    if head.count(0) > len(head) // 4:
+        return "utf-16-be" if head[0::2].count(0) > head[1::2].count(0) else "utf-16-le"
+    try:
+        data.decode("utf-8")
+    except UnicodeDecodeError:
+        return _code_page(data)
+    return "utf-8"
+
+
+def _code_page(data: bytes) -> str:
+    """Outside comments and titles only µ and ° matter, and most Windows code pages agree on those."""
+    try:
+        data.decode("cp1252")
+    except UnicodeDecodeError:
+        from charset_normalizer import from_bytes
+
+        guess = from_bytes(data).best()
+        return guess.encoding if guess else "latin-1"
+    return "cp1252"

@@ -1,0 +1,44 @@
+"""Sizes above which input is refused before any work starts."""
+
+from numbers import Integral
+
+from dicke_lab.errors import InputError, TooLargeError, quoted
+
+MAX_IONS = 5_000
+MAX_LAYERS = 2_000
+MAX_PULSES = 100_000
+MAX_SHOTS = 10_000_000
+MAX_SETTINGS = 100_000
+MAX_SEED = 2**63 - 1
+MAX_TABLE_BYTES = 64 * 2**20
+MAX_DOCUMENT_BYTES = 16 * 2**20
+MAX_TRAP_BYTES = 256 * 2**10
+MAX_EXTENDS_DEPTH = 16
+MAX_MEMORY_BYTES = 2 * 2**30
+
+
+def whole_number(what: str, value: object, lowest: int, highest: int) -> int:
+    """`value` as an int, or an error that names it and the range."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    fix = f"Give a whole number from {lowest:,} to {highest:,}."
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise InputError(f"{what} is {quoted(value)}. {fix}")
+    number = int(value)
+    if number < lowest:
+        raise InputError(f"{what} is {quoted(number)}, below the limit of {lowest:,}. {fix}")
+    if number > highest:
+        raise TooLargeError(f"{what} is {quoted(number)}, above the limit of {highest:,}. {fix}")
+    return number
+
+
+def check_ions(value: object) -> int:
+    return whole_number("The number of ions", value, 1, MAX_IONS)
+
+
+def check_shots(value: object) -> int:
+    return whole_number("The number of shots", value, 1, MAX_SHOTS)
+
+
+def check_seed(value: object) -> int:
+    return whole_number("The seed", value, 0, MAX_SEED)

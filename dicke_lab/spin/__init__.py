@@ -1,0 +1,1 @@
+"""Collective spin, permutationally invariant states and targets."""
