@@ -1,0 +1,1 @@
+"""The trap file: what the lab has, believes and, in simulation, really does."""

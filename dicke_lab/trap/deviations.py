@@ -1,0 +1,32 @@
+"""How far a trap is from the figures in its file."""
+
+from pydantic import Field
+
+from dicke_lab.trap.section import Section
+from dicke_lab.trap.units import Fraction, Hertz, Radians, Seconds
+
+
+class Deviations(Section):
+    """Used twice: `[calibration]` is what the lab believes and `[truth]` is what simulated ions do.
+
+    Both count from the file's own figures, so a calibration is perfect when the two are equal.
+    """
+
+    coupling: Fraction = Field(default=0.0, ge=-0.9, le=9)
+    """The coupling is gate.coupling · (1 + this)."""
+    rabi: Fraction = Field(default=0.0, ge=-0.9, le=9)
+    """The carrier Rabi frequency is carrier.rabi · (1 + this)."""
+    mode_hz: Hertz = Field(default=0.0, ge=-1e6, le=1e6)
+    """The mode is at mode.frequency + this."""
+    qubit_hz: Hertz = Field(default=0.0, ge=-1e6, le=1e6)
+    """The qubit is above the schedule's frame: 2π·this·J_z acts at all times."""
+    stark_shift_hz: Hertz = Field(default=0.0, ge=-1e6, le=1e6)
+    """Added to gate.stark_shift."""
+    gate_phase_rad: Radians = Field(default=0.0, ge=-7, le=7)
+    """A gate pulse acts along phase_rad + this; a carrier pulse along phase_rad."""
+    pulse_length_s: Seconds = Field(default=0.0, ge=-1e-6, le=1e-6)
+    """Each run of abutting pulses ends this much later than scheduled."""
+    tone_imbalance: Fraction = Field(default=0.0, ge=-0.9, le=0.9)
+    """The blue tone's Rabi frequency is scaled by 1 + this and the red one's by 1 − this."""
+    brightness: Fraction = Field(default=0.0, ge=-0.9, le=9)
+    """A bright ion gives readout.bright_counts · (1 + this) photons."""

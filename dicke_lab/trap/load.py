@@ -1,0 +1,94 @@
+"""Trap files and presets."""
+
+import os
+import tomllib
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from dicke_lab.errors import InputError, quoted, suggest
+from dicke_lab.files.text import PathLike, read_text
+from dicke_lab.limits import MAX_EXTENDS_DEPTH, MAX_TRAP_BYTES
+from dicke_lab.trap.document import trap_from_dict
+from dicke_lab.trap.model import Trap
+
+PRESETS = ("default", "ideal", "ideal-light-shift")
+
+TrapLike = Trap | PathLike
+
+
+def load_trap(source: TrapLike = "default") -> Trap:
+    """A trap from a preset's name or a TOML file."""
+    if isinstance(source, Trap):
+        return source
+    return trap_from_dict(_resolve(os.fspath(source), Path(), ()), str(source))
+
+
+def _resolve(name: str, folder: Path, chain: tuple[str, ...]) -> dict[str, Any]:
+    """The tables of `name`, laid over those of whatever it extends."""
+    if (preset := name.strip().lower()) in PRESETS:
+        identity, text = (
+            preset,
+            (resources.files(__package__) / "presets" / f"{preset}.toml").read_text("utf-8"),
+        )
+    else:
+        path = folder / name
+        if not os.path.exists(path):  # noqa: PTH110 - Path.exists raises on names that no file can have
+            user = f"{chain[-1]} extends" if chain else "The trap is"
+            raise InputError(
+                f"{user} {quoted(name)}, which is neither a file nor a preset. {suggest(name, PRESETS)}"
+            )
+        identity, text, folder = str(path.resolve()), read_text(path, MAX_TRAP_BYTES), path.parent
+    if identity in chain:
+        raise InputError(
+            f"Trap files extend each other in a circle: {' → '.join([*chain, identity])}. Break it."
+        )
+    if len(chain) > MAX_EXTENDS_DEPTH:
+        raise InputError(f"{chain[0]} extends more than {MAX_EXTENDS_DEPTH} files deep. Merge some of them.")
+    tables = {"name": Path(identity).stem, **_parse(text, name)}
+    parent = tables.pop("extends", None)
+    if parent is None:
+        return tables
+    if not isinstance(parent, str):
+        raise InputError(
+            f'{name}: extends = {quoted(parent)}. Give one preset or file, like extends = "default".'
+        )
+    return _overlay(_resolve(parent, folder, (*chain, identity)), tables)
+
+
+def _parse(text: str, source: str) -> dict[str, Any]:
+    try:
+        return _lower_keys(tomllib.loads(text), source)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{source} is not valid TOML: {error}. A value with a unit goes in straight quotes, like "
+            't2 = "2 ms", and a plain number takes a decimal point.'
+        ) from None
+    except InputError:
+        raise
+    except (RecursionError, ValueError):
+        raise InputError(
+            f"{source} is nested too deeply or holds an overlong number. Check the file."
+        ) from None
+
+
+def _lower_keys(value: Any, source: str) -> Any:
+    if isinstance(value, list):
+        return [_lower_keys(item, source) for item in value]
+    if not isinstance(value, dict):
+        return value
+    lowered: dict[str, Any] = {}
+    for key, item in value.items():
+        if key.lower() in lowered:
+            raise InputError(f"{source} gives the key '{key}' twice, in different letter case. Remove one.")
+        lowered[key.lower()] = _lower_keys(item, source)
+    return lowered
+
+
+def _overlay(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """Tables merge key by key; anything else, lists included, is replaced."""
+    merged = dict(base)
+    for key, value in changes.items():
+        both_tables = isinstance(value, dict) and isinstance(base.get(key), dict)
+        merged[key] = _overlay(base[key], value) if both_tables else value
+    return merged
