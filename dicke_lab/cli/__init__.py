@@ -1,0 +1,1 @@
+"""The dicke-lab command."""

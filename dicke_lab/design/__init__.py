@@ -1,0 +1,1 @@
+"""The circuit, and the search for one."""

@@ -1,0 +1,72 @@
+"""The circuit of global twists and rotations."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from dicke_lab.arrays import Complex, Real
+from dicke_lab.errors import InputError
+from dicke_lab.spin.operators import coherent_state, rotate_y, rotate_z, twist
+from dicke_lab.spin.targets import Target
+
+
+@dataclass(frozen=True)
+class Layer:
+    """exp(+i·twist·J_z²), then R_y(ry), then R_z(rz): the paper's φ, ξ and θ."""
+
+    twist: float
+    ry: float
+    rz: float
+
+
+@dataclass(frozen=True)
+class Circuit:
+    """R_z(azimuth) R_y(polar)|k=0⟩ followed by the layers. `provenance` says how it was found."""
+
+    n_ions: int
+    polar: float
+    azimuth: float
+    layers: tuple[Layer, ...]
+    target: Target | None = field(default=None, compare=False)
+    provenance: Mapping[str, Any] = field(default_factory=dict, compare=False)
+
+    @property
+    def angles(self) -> Real:
+        """polar, azimuth, then twist, ry and rz of each layer."""
+        rows = [(layer.twist, layer.ry, layer.rz) for layer in self.layers]
+        return np.concatenate([[self.polar, self.azimuth], np.ravel(rows)])
+
+    def with_angles(self, angles: Real) -> "Circuit":
+        """The same circuit with other `angles`."""
+        rows = np.reshape(angles[2:], (-1, 3)).tolist()
+        layers = tuple(
+            replace(layer, twist=row[0], ry=row[1], rz=row[2])
+            for layer, row in zip(self.layers, rows, strict=True)
+        )
+        return replace(self, polar=float(angles[0]), azimuth=float(angles[1]), layers=layers)
+
+    def states(self) -> Iterator[Complex]:
+        """The initial state, then the state after each layer."""
+        state = coherent_state(self.n_ions, self.polar, self.azimuth)
+        yield state
+        for layer in self.layers:
+            state = rotate_z(rotate_y(twist(state, layer.twist), layer.ry), layer.rz)
+            yield state
+
+    def state(self) -> Complex:
+        """The N+1 amplitudes that the circuit prepares."""
+        *_, last = self.states()
+        return last
+
+    def goal(self) -> Target:
+        """The stored target or, without one, the circuit's own state."""
+        return self.target or Target("the circuit's state", self.state())
+
+    def infidelity(self) -> float:
+        """1 − |⟨target|state⟩|², from the orthogonal part so that it stays accurate below 1e-16."""
+        if self.target is None:
+            raise InputError("The circuit stores no target, so it has no infidelity. Give a target.")
+        state, wanted = self.state(), self.target.amplitudes
+        return float(np.linalg.norm(state - np.vdot(wanted, state) * wanted) ** 2)

@@ -1,0 +1,55 @@
+"""The circuit as a JSON document."""
+
+from typing import Any
+
+from dicke_lab.design.circuit import Circuit, Layer
+from dicke_lab.files.documents import check_format, entry, list_at, number_at, write_json
+from dicke_lab.files.text import PathLike
+from dicke_lab.limits import MAX_IONS, MAX_LAYERS, whole_number
+from dicke_lab.spin.targets import FORMS, Target, named_target
+
+FORMAT = "dicke-lab/circuit"
+VERSION = 1
+
+
+def circuit_to_dict(circuit: Circuit) -> dict[str, Any]:
+    document: dict[str, Any] = {
+        "format": FORMAT,
+        "version": VERSION,
+        "n_ions": circuit.n_ions,
+        "initial": {"polar": circuit.polar, "azimuth": circuit.azimuth},
+        "layers": [{"twist": layer.twist, "ry": layer.ry, "rz": layer.rz} for layer in circuit.layers],
+    }
+    if circuit.target is not None:
+        document["target"] = circuit.target.to_dict()
+    if circuit.provenance:
+        document["provenance"] = dict(circuit.provenance)
+    return document
+
+
+def circuit_from_dict(document: Any, source: str = "The circuit") -> Circuit:
+    check_format(document, FORMAT, VERSION, source)
+    n_ions = whole_number(f"{source}: 'n_ions'", entry(document, "n_ions", source), 1, MAX_IONS)
+    initial = entry(document, "initial", source)
+    polar, azimuth = (number_at(initial, key, f"{source}: 'initial'") for key in ("polar", "azimuth"))
+    layers = tuple(
+        Layer(*(number_at(layer, key, f"{source}: layer {number}") for key in ("twist", "ry", "rz")))
+        for number, layer in enumerate(list_at(document, "layers", source, MAX_LAYERS), start=1)
+    )
+    target = _stored_target(document.get("target"), source)
+    if target is not None:
+        target.check_ions(n_ions, source)
+    provenance = document.get("provenance")
+    return Circuit(n_ions, polar, azimuth, layers, target, provenance if isinstance(provenance, dict) else {})
+
+
+def _stored_target(stored: Any, source: str) -> Target | None:
+    if stored is None:
+        return None
+    if isinstance(stored, str) and stored.split(":")[0].strip().lower() in FORMS:
+        return named_target(stored)
+    return Target.from_dict(stored, f"{source}: 'target'")
+
+
+def save_circuit(circuit: Circuit, path: PathLike) -> None:
+    write_json(path, circuit_to_dict(circuit))

@@ -1,0 +1,1 @@
+"""From photon counts to populations, fidelities and states."""

@@ -1,0 +1,101 @@
+"""The schedule: what the beams do. It is the only thing that a trap receives."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, cast
+
+from dicke_lab.errors import InputError
+from dicke_lab.files.documents import check_format, choice, entry, list_at, number_at
+from dicke_lab.limits import MAX_IONS, MAX_PULSES, whole_number
+
+FORMAT = "dicke-lab/schedule"
+VERSION = 1
+
+Kind = Literal["carrier", "ms", "light-shift"]
+_BEAT_KEYS = ("beat_hz", "beat_phase_rad")
+_LATEST_NS = 10**12
+
+
+@dataclass(frozen=True)
+class Pulse:
+    """One stretch of constant amplitude, as a fraction of the full-drive Rabi frequency.
+
+    With τ = t − start, the drive axis is phase_rad + 2π·offset_hz·τ and the beat phase is
+    beat_phase_rad + 2π·beat_hz·τ. A carrier pulse has no beat.
+    """
+
+    kind: Kind
+    start_ns: int
+    duration_ns: int
+    amplitude: float
+    offset_hz: float = 0.0
+    phase_rad: float = 0.0
+    beat_hz: float = 0.0
+    beat_phase_rad: float = 0.0
+
+    @property
+    def end_ns(self) -> int:
+        return self.start_ns + self.duration_ns
+
+    @property
+    def is_gate(self) -> bool:
+        return self.kind != "carrier"
+
+    def to_dict(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if self.is_gate or key not in _BEAT_KEYS}
+
+    @classmethod
+    def from_dict(cls, document: Any, where: str) -> "Pulse":
+        kind = choice(entry(document, "kind", where), ("carrier", "ms", "light-shift"), f"{where}: 'kind'")
+        start_ns, duration_ns = (
+            whole_number(f"{where}: '{key}'", entry(document, key, where), lowest, _LATEST_NS)
+            for key, lowest in (("start_ns", 0), ("duration_ns", 1))
+        )
+        keys = ("amplitude", "offset_hz", "phase_rad", *(() if kind == "carrier" else _BEAT_KEYS))
+        pulse = cls(
+            cast(Kind, kind), start_ns, duration_ns, *(number_at(document, key, where) for key in keys)
+        )
+        if not 0 <= pulse.amplitude <= 1:
+            raise InputError(f"{where}: 'amplitude' is {pulse.amplitude}. Give a fraction from 0 to 1.")
+        return pulse
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Pulses in time order. R_z(frame_rad) after the last one gives the circuit's state."""
+
+    n_ions: int
+    pulses: tuple[Pulse, ...]
+    frame_rad: float = 0.0
+
+    @property
+    def duration_ns(self) -> int:
+        """From the start of the first pulse to the end of the last."""
+        return self.pulses[-1].end_ns - self.pulses[0].start_ns if self.pulses else 0
+
+    @property
+    def twisting_ns(self) -> int:
+        return sum(pulse.duration_ns for pulse in self.pulses if pulse.is_gate)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "format": FORMAT,
+            "version": VERSION,
+            "n_ions": self.n_ions,
+            "frame_rad": self.frame_rad,
+            "pulses": [pulse.to_dict() for pulse in self.pulses],
+        }
+
+    @classmethod
+    def from_dict(cls, document: Any, source: str = "The schedule") -> "Schedule":
+        check_format(document, FORMAT, VERSION, source)
+        n_ions = whole_number(f"{source}: 'n_ions'", entry(document, "n_ions", source), 1, MAX_IONS)
+        pulses: list[Pulse] = []
+        for number, item in enumerate(list_at(document, "pulses", source, MAX_PULSES), start=1):
+            pulse = Pulse.from_dict(item, f"{source}: pulse {number}")
+            if pulses and pulse.start_ns < pulses[-1].end_ns:
+                raise InputError(
+                    f"{source}: pulse {number} starts at {pulse.start_ns} ns, before the previous one ends "
+                    f"at {pulses[-1].end_ns} ns. Pulses must be in time order and not overlap."
+                )
+            pulses.append(pulse)
+        return cls(n_ions, tuple(pulses), number_at(document, "frame_rad", source))
