@@ -30,3 +30,15 @@ class Deviations(Section):
     """The blue tone's Rabi frequency is scaled by 1 + this and the red one's by 1 − this."""
     brightness: Fraction = Field(default=0.0, ge=-0.9, le=9)
     """A bright ion gives readout.bright_counts · (1 + this) photons."""
+
+
+class StoreUse(Section):
+    """What loading took from the calibration store. Run files keep it, so a run says what it used."""
+
+    trap_file: str
+    real: bool | None = None
+    """Whether the values are those of real ions or of simulated ones. None: the caller did not say."""
+    by_hand: Deviations = Field(default_factory=Deviations)
+    """The trap file's own [calibration]."""
+    used: tuple[str, ...] = ()
+    """One line for each entry that gave a value."""

@@ -1,0 +1,164 @@
+"""The dated history of calibrations: a folder beside the trap file, with one JSON file for each entry.
+
+Entries are only ever added, so two writers cannot lose each other's work and a rollback can be undone.
+"""
+
+import contextlib
+import re
+from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+
+from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationError, field_validator
+
+from dicke_lab.errors import InputError, quoted
+from dicke_lab.files.atomic import storage_error
+from dicke_lab.files.documents import check_format, read_json, write_json
+from dicke_lab.files.text import PathLike
+from dicke_lab.trap.deviations import Deviations
+
+FORMAT = "dicke-lab/calibration"
+VERSION = 1
+
+_ENTRY_NAME = re.compile(r"([0-9]{4,9})\.json")
+
+
+class _Record(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
+
+
+class Measured(_Record):
+    value: float
+    stderr: float | None = Field(default=None, ge=0)
+
+
+class Entry(_Record):
+    """What one calibration, optimisation or rollback changed."""
+
+    number: int = Field(default=0, exclude=True)
+    date: AwareDatetime = Field(default_factory=lambda: datetime.now(UTC).replace(microsecond=0))
+    source: str
+    real: bool
+    """Measured on real ions, rather than on the simulator or the virtual core."""
+    n_ions: int | None = None
+    run: str | None = None
+    values: dict[str, Measured] = Field(default_factory=dict)
+    """By the field of Deviations."""
+    readout: dict[str, Any] | None = None
+    circuit: dict[str, Any] | None = None
+    figures: dict[str, Any] = Field(default_factory=dict)
+    """The trap file's figures that all these count from, by dotted key."""
+    back_to: int | None = Field(default=None, ge=0)
+    """A rollback: entries after this one no longer count."""
+
+    @field_validator("values")
+    @classmethod
+    def _within_range(cls, values: dict[str, Measured]) -> dict[str, Measured]:
+        try:
+            Deviations(**{name: measured.value for name, measured in values.items()})
+        except ValidationError as error:
+            raise ValueError(_first_problem(error)) from None
+        return values
+
+    def __str__(self) -> str:
+        return f"entry {self.number} ({self.source}, {self.date.astimezone(UTC):%Y-%m-%d %H:%M} UTC)"
+
+
+def history_folder(trap_file: PathLike) -> Path:
+    """lab.toml keeps its history in lab.calibration/."""
+    path = Path(trap_file)
+    return path.with_name(f"{path.stem if path.suffix.lower() == '.toml' else path.name}.calibration")
+
+
+def read_history(trap_file: PathLike) -> list[Entry]:
+    """Every entry, oldest first."""
+    entries = []
+    for number, path in sorted(_entry_files(history_folder(trap_file)).items()):
+        document = read_json(path)
+        check_format(document, FORMAT, VERSION, str(path))
+        entries.append(make_entry({**document, "number": number}, str(path), "Mend or delete that file."))
+    return entries
+
+
+def make_entry(fields: Mapping[str, Any], what: str, fix: str) -> Entry:
+    try:
+        return Entry.model_validate(fields)
+    except ValidationError as error:
+        raise InputError(f"{what} is not a valid calibration: {_first_problem(error)}. {fix}") from None
+
+
+def append(trap_file: PathLike, entry: Entry) -> Entry:
+    """Add `entry` under the next free number."""
+    folder = history_folder(trap_file)
+    document = {"format": FORMAT, "version": VERSION, **entry.model_dump(mode="json", exclude_none=True)}
+    number = max(_entry_files(folder), default=0)
+    try:
+        folder.mkdir(exist_ok=True)
+        while True:
+            number += 1
+            path, claim = folder / f"{number:04d}.json", folder / f".{number:04d}.claim"
+            # Only one writer can create the claim. One that dies holding it costs a number and blocks nobody.
+            try:
+                claim.touch(exist_ok=False)
+            except FileExistsError:
+                continue
+            try:
+                if not path.exists():
+                    write_json(path, document)
+                    return entry.model_copy(update={"number": number})
+            finally:
+                with contextlib.suppress(OSError):
+                    claim.unlink()
+    except OSError as error:
+        raise storage_error(folder, error) from None
+
+
+def in_force(history: Sequence[Entry], real: bool) -> list[Entry]:
+    """The entries for real or for simulated ions that no rollback has undone, newest first."""
+    entries, latest = [], float("inf")
+    for entry in reversed(history):
+        if entry.real == real and entry.number <= latest:
+            if entry.back_to is None:
+                entries.append(entry)
+            else:
+                latest = entry.back_to
+    return entries
+
+
+def roll_back(trap_file: PathLike, real: bool, to: int | None = None) -> Entry:
+    """Return to how things stood after entry `to`; by default, undo the newest entry in force."""
+    history = read_history(trap_file)
+    numbers = [entry.number for entry in history if entry.real == real]
+    ions = "real" if real else "simulated"
+    if not numbers or (to is None and not in_force(history, real)):
+        raise InputError(f"{trap_file} has no calibration of {ions} ions in force, so nothing to roll back.")
+    if to is None:
+        to = max((number for number in numbers if number < in_force(history, real)[0].number), default=0)
+    elif to != 0 and to not in numbers:
+        raise InputError(
+            f"{trap_file} has no entry {quoted(to)} for {ions} ions. Give a number from "
+            "`dicke-lab calibrate history`, or 0 for the trap file's own figures."
+        )
+    return append(trap_file, Entry(source="rollback", real=real, back_to=to))
+
+
+def _entry_files(folder: Path) -> dict[int, Path]:
+    try:
+        return {
+            int(match[1]): path for path in folder.iterdir() if (match := _ENTRY_NAME.fullmatch(path.name))
+        }
+    except (FileNotFoundError, NotADirectoryError):
+        return {}
+    except OSError as error:
+        raise InputError(f"Cannot read {folder}: {error.strerror}. Check its permissions.") from None
+
+
+def _first_problem(error: ValidationError) -> str:
+    problem = error.errors()[0]
+    key, reason = ".".join(map(str, problem["loc"])), problem["msg"].removeprefix("Value error, ")
+    return (
+        f"{key}: {reason}"
+        if isinstance(problem["input"], dict)
+        else f"{key} = {quoted(problem['input'])}: {reason}"
+    )

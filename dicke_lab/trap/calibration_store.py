@@ -1,0 +1,183 @@
+"""Which stored values and circuits apply to a trap, and storing new ones."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dicke_lab.errors import InputError, notice
+from dicke_lab.files.text import PathLike
+from dicke_lab.spin.targets import Target
+from dicke_lab.trap.calibration_history import (
+    Entry,
+    append,
+    history_folder,
+    in_force,
+    make_entry,
+    read_history,
+)
+from dicke_lab.trap.deviations import StoreUse
+from dicke_lab.trap.document import trap_to_dict, with_values
+from dicke_lab.trap.model import Trap
+from dicke_lab.trap.section import file_key
+
+# The keys and tables of the trap file that each stored thing counts from. Editing one sets it aside.
+_COUNTS_FROM = {
+    "coupling": ("gate.coupling", "gate.kind"),
+    "rabi": ("carrier.rabi",),
+    "mode_hz": ("mode.frequency",),
+    "qubit_hz": (),
+    "stark_shift_hz": ("gate.stark_shift", "gate.kind"),
+    "gate_phase_rad": ("gate.kind",),
+    "pulse_length_s": (),
+    "tone_imbalance": ("gate.kind",),
+    "brightness": ("readout.bright_counts",),
+    "readout": ("readout.detector", "readout.duration", "readout.bright_counts", "readout.dark_counts"),
+    "circuit": ("carrier", "gate", "mode"),
+}
+
+
+def with_stored_calibration(trap: Trap, trap_path: PathLike, real: bool | None = None) -> Trap:
+    """The trap of the file `trap_path` with the stored values in force, and `store` saying which.
+
+    Real and simulated ions never share values. `real` says which are about to be driven; None takes the
+    values of real ions if there are any.
+    """
+    history = read_history(trap_path)
+    use = StoreUse(trap_file=str(Path(trap_path).resolve()), real=real, by_hand=trap.calibration)
+    trap = trap.model_copy(update={"store": use})
+    entries = _entries_for(history, real)
+    if real and in_force(history, False) and not entries:
+        notice(
+            f"{history_folder(trap_path)} holds values for simulated ions only. Real ions do not use them."
+        )
+    if real is None and entries and not entries[0].real:
+        notice(f"{trap_path} was calibrated on simulated ions, and those values are in use.")
+    changes: dict[str, Any] = {}
+    used: dict[int, list[str]] = {}
+    for name, entry in newest_by_name(entries).items():
+        if edit := edited_since(trap, entry, name):
+            notice(f"The stored {file_key(name)} of {entry} is not used: {edit}. Calibrate it again.")
+            continue
+        changes[name] = entry.readout if name == "readout" else entry.values[name].value
+        used.setdefault(entry.number, []).append(file_key(name))
+    if readout := changes.pop("readout", None):
+        trap = with_values(trap, {"readout.fitted": readout})
+    lines = tuple(
+        f"{', '.join(used[entry.number])} from {entry}" for entry in entries if entry.number in used
+    )
+    return trap.model_copy(
+        update={
+            "calibration": trap.calibration.model_copy(update=changes),
+            "store": use.model_copy(update={"used": lines}),
+        }
+    )
+
+
+def stored_circuit(trap: Trap, target: Target) -> dict[str, Any] | None:
+    """The document of the newest circuit optimised for `target` on this trap, if it still applies.
+
+    Its provenance gains "stored", a line that names the entry.
+    """
+    if trap.store is None:
+        return None
+    entries = _entries_for(read_history(trap.store.trap_file), trap.store.real)
+    for place, entry in enumerate(entries):
+        if entry.circuit is None or not _is_for(entry, target):
+            continue
+        reason = edited_since(trap, entry, "circuit")
+        # Tuned without a model, the angles make up for every error, and would now do so a second time.
+        if not entry.values and (newer := [other for other in entries[:place] if other.values]):
+            reason = f"its angles make up for errors that {newer[0]} has since calibrated"
+        if reason:
+            notice(f"The optimised circuit of {entry} is not used: {reason}. Run `dicke-lab optimize` again.")
+            return None
+        provenance = entry.circuit.get("provenance")
+        provenance = provenance if isinstance(provenance, dict) else {}
+        return {**entry.circuit, "provenance": {**provenance, "stored": str(entry)}}
+    return None
+
+
+def store(
+    trap: Trap,
+    source: str,
+    *,
+    real: bool,
+    n_ions: int,
+    values: Mapping[str, tuple[float, float | None]] | None = None,
+    readout: Mapping[str, Any] | None = None,
+    circuit: Mapping[str, Any] | None = None,
+    run: PathLike | None = None,
+) -> Entry | None:
+    """Add an entry to the history of the file that `trap` came from. A preset has none, and gives None.
+
+    `values` maps fields of Deviations to (value, stderr), counted from the file's figures. `circuit` is a
+    circuit document with its target.
+    """
+    if trap.store is None:
+        return None
+    values = values or {}
+    names = [*values, *(["readout"] if readout else []), *(["circuit"] if circuit else [])]
+    fields = {
+        "source": source,
+        "real": real,
+        "n_ions": n_ions,
+        "run": None if run is None else str(Path(run).resolve()),
+        "values": {name: {"value": value, "stderr": stderr} for name, (value, stderr) in values.items()},
+        "readout": readout,
+        "circuit": circuit,
+        "figures": {key: value for name in names for key, value in _figures(trap, name).items()},
+    }
+    if circuit and "target" not in circuit:
+        raise InputError("The circuit has no target, so no later run could find it. Give it a target.")
+    return append(trap.store.trap_file, make_entry(fields, f"The result of {source}", "Nothing was stored."))
+
+
+def newest_by_name(entries: Sequence[Entry]) -> dict[str, Entry]:
+    """For each field of Deviations, and for "readout", the first of `entries` that gives it."""
+    newest: dict[str, Entry] = {}
+    for entry in entries:
+        for name in (*entry.values, *(["readout"] if entry.readout else [])):
+            newest.setdefault(name, entry)
+    return newest
+
+
+def edited_since(trap: Trap, entry: Entry, name: str) -> str | None:
+    """The edit to the trap file that outdates `name` in `entry`, if there is one.
+
+    An edit either copies the measured value into the file or describes a changed trap. Both ways, the
+    stored deviation on top of it would be wrong.
+    """
+    for key, now in _figures(trap, name).items():
+        if entry.figures.get(key, now) != now:
+            return f"{key} was {entry.figures[key]} then and is {now} now"
+    return None
+
+
+def _entries_for(history: Sequence[Entry], real: bool | None) -> list[Entry]:
+    return in_force(history, any(entry.real for entry in history) if real is None else real)
+
+
+def _is_for(entry: Entry, target: Target) -> bool:
+    """By the state and not its name, since a target file can be edited or renamed."""
+    stored = Target.from_dict((entry.circuit or {}).get("target"), f"The target of {entry}")
+    return stored.n_ions == target.n_ions and abs(np.vdot(stored.amplitudes, target.amplitudes)) > 1 - 1e-12
+
+
+def _figures(trap: Trap, name: str) -> dict[str, Any]:
+    own = trap.model_copy(update={"calibration": trap.store.by_hand}) if trap.store else trap
+    wanted = (*_COUNTS_FROM.get(name, ()), f"calibration.{file_key(name)}")
+    return {
+        key: value
+        for key, value in _leaves(trap_to_dict(own), "")
+        if any(key == start or key.startswith(f"{start}.") for start in wanted)
+    }
+
+
+def _leaves(table: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from _leaves(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
