@@ -1,0 +1,149 @@
+"""A circuit as few, short carrier rotations between its twists.
+
+Moving every rotation to the end leaves  C · Π exp(iφ_k (n_k·J)²) |k=0⟩,  twists about fixed axes n_k. In
+that frame the lab's z axis is a unit vector, the pole. A carrier pulse moves the pole anywhere along a
+great circle, at the price of the angle. A light-shift gate needs the pole along ±n_k. A Mølmer–Sørensen
+gate only needs it at right angles to n_k, so the pole n_k × n_(k+1) serves two twists, or any number that
+share a plane. The last pulse takes the pole to the direction that is measured.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from dicke_lab.arrays import Real
+from dicke_lab.design.circuit import Circuit
+from dicke_lab.pulses.steps import Rotation, Twist
+
+# An operation is left out if it moves no state by more than this, which costs 2.5e-9 in fidelity.
+_NEGLIGIBLE = 5e-5
+_Z = np.array([0.0, 0.0, 1.0])
+
+
+@dataclass(frozen=True, eq=False)
+class Route:
+    """The steps up to the last twist, and the rotations, as 3×3 matrices, played and wanted by then."""
+
+    n_ions: int
+    steps: tuple[Rotation | Twist, ...]
+    played: Real
+    wanted: Real
+
+    def finish(self, polar: float, azimuth: float) -> tuple[list[Rotation], float]:
+        """The last rotation, if one is needed, with the analysis merged in, and the R_z left after it."""
+        wanted = _about_y(-polar) @ _about_z(-azimuth) @ self.wanted
+        rotations, played = _move_pole(self.played, wanted[2], _least_angle(self.n_ions))
+        left = wanted @ played.T
+        return rotations, math.atan2(left[1, 0], left[0, 0])
+
+
+def plan_route(circuit: Circuit, light_shift: bool, echo: bool) -> Route:
+    """It does not depend on the setting, so every setting measures the same preparation."""
+    twists, wanted = _fixed_axis_twists(circuit)
+    least = _least_angle(circuit.n_ions)
+    steps: list[Rotation | Twist] = []
+    played = np.eye(3)
+    for index, (angle, axis) in enumerate(twists):
+        pole = played[2]
+        if light_shift:
+            pole = _nearer_end(axis, pole)
+        elif abs(pole @ axis) > least:
+            pole = _pole_across([axis for _, axis in twists[index : index + 3]], pole, wanted[2], least)
+        for end in (pole, -pole) if echo else (pole,):
+            rotations, played = _move_pole(played, end, least)
+            x, y, _ = played @ axis
+            steps += [
+                *rotations,
+                Twist(angle / 2 if echo else angle, 0.0 if light_shift else math.atan2(y, x)),
+            ]
+    return Route(circuit.n_ions, tuple(steps), played, wanted)
+
+
+def _fixed_axis_twists(circuit: Circuit) -> tuple[list[tuple[float, Real]], Real]:
+    """Each (φ_k, n_k), merged, folded into |φ| ≤ π/2 and without those that do nothing; and C."""
+    n_ions, least = circuit.n_ions, _least_angle(circuit.n_ions)
+    # Up to a constant, J_z² stays within N²/8 of zero. For one ion it is constant.
+    least_twist = _NEGLIGIBLE * 8 / n_ions**2 if n_ions > 1 else math.inf
+    twists: list[tuple[float, Real]] = []
+    rotation = _about_z(circuit.azimuth) @ _about_y(circuit.polar)
+    for layer in circuit.layers:
+        axis = rotation[2]
+        if twists and abs(twists[-1][0]) < least_twist and not _parallel(twists[-1][1], axis, least):
+            twists.pop()
+        angle = math.atan2(math.sin(layer.twist), math.cos(layer.twist))
+        if twists and _parallel(twists[-1][1], axis, least):
+            earlier, axis = twists.pop()
+            angle += earlier
+        # exp(iπJ_z²) is a global phase for odd N, and R_z(π) for even N.
+        folds = round(angle / math.pi)
+        if folds % 2 and n_ions % 2 == 0:
+            rotation = _about_z(math.pi) @ rotation
+        # |k=0⟩ is an eigenstate of a twist about z.
+        if twists or not _parallel(axis, _Z, least):
+            twists.append((angle - folds * math.pi, axis))
+        rotation = _about_z(layer.rz) @ _about_y(layer.ry) @ rotation
+    return [(angle, axis) for angle, axis in twists if abs(angle) >= least_twist], rotation
+
+
+def _pole_across(axes: list[Real], start: Real, goal: Real, least: float) -> Real:
+    """A pole at right angles to axes[0], and to the twist after it if there is one."""
+    if len(axes) > 1:
+        normal = _unit(_cross(axes[0], axes[1]))
+        # Before the last pulse, the end that makes the whole way shorter.
+        return _nearer_end(normal, start + goal if len(axes) == 2 else start)
+    # Where the shortest way from start to goal, or to its mirror image, crosses the plane.
+    before, after = start @ axes[0], goal @ axes[0]
+    crossing = abs(after) * (start - before * axes[0]) + abs(before) * (goal - after * axes[0])
+    if crossing @ crossing > least**4:
+        return _unit(_cross(axes[0], _cross(crossing, axes[0])))
+    # Every way is equally long, as from the axis itself.
+    level = start - before * axes[0]
+    return _unit(level if level @ level > least**2 else _cross(axes[0], np.eye(3)[np.argmin(abs(axes[0]))]))
+
+
+def _move_pole(played: Real, pole: Real, least: float) -> tuple[list[Rotation], Real]:
+    """The rotation that turns `pole` to the lab's z, unless it is there, and all that is played after it."""
+    x, y, z = played @ pole
+    tilt = math.hypot(x, y)
+    angle = math.atan2(tilt, z)
+    if angle < least:
+        return [], played
+    # Any axis serves for a π pulse, so do not let rounding errors choose.
+    axis = math.atan2(-x, y) if tilt > 1e-12 else math.pi / 2
+    turn = _about_z(axis - math.pi / 2)
+    return [Rotation(angle, axis)], turn @ _about_y(angle) @ turn.T @ played
+
+
+def _least_angle(n_ions: int) -> float:
+    return _NEGLIGIBLE * 2 / n_ions
+
+
+def _nearer_end(axis: Real, to: Real) -> Real:
+    """±axis. A tie, as from a right angle, goes to + whatever the rounding."""
+    return axis if axis @ to > -1e-9 else -axis
+
+
+def _parallel(first: Real, second: Real, least: float) -> bool:
+    normal = _cross(first, second)
+    return bool(normal @ normal < least**2)
+
+
+def _cross(first: Real, second: Real) -> Real:
+    # np.cross takes ten times as long.
+    (a, b, c), (d, e, f) = first.tolist(), second.tolist()
+    return np.array([b * f - c * e, c * d - a * f, a * e - b * d])
+
+
+def _unit(vector: Real) -> Real:
+    return vector / math.sqrt(vector @ vector)
+
+
+def _about_z(angle: float) -> Real:
+    cos, sin = math.cos(angle), math.sin(angle)
+    return np.array([[cos, -sin, 0.0], [sin, cos, 0.0], [0.0, 0.0, 1.0]])
+
+
+def _about_y(angle: float) -> Real:
+    cos, sin = math.cos(angle), math.sin(angle)
+    return np.array([[cos, 0.0, sin], [0.0, 1.0, 0.0], [-sin, 0.0, cos]])
