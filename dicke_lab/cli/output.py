@@ -2,14 +2,14 @@
 
 import contextlib
 import json
-import math
 import shutil
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from dicke_lab.errors import notice
+from dicke_lab.errors import StorageError, notice
 from dicke_lab.files.atomic import replacing
+from dicke_lab.files.documents import plain
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -28,20 +28,7 @@ def say(text: str, stderr: bool = False) -> None:
 
 
 def print_json(document: Mapping[str, Any]) -> None:
-    """Strict JSON: NumPy values become plain ones, and NaN and infinity become null."""
-    print(json.dumps(_plain(document), allow_nan=False))
-
-
-def _plain(value: Any) -> Any:
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    return str(value) if isinstance(value, Path) else value
+    print(json.dumps(plain(document), allow_nan=False))
 
 
 @contextlib.contextmanager
@@ -68,3 +55,26 @@ def keep_previous(path: Path) -> None:
         with replacing(backup) as partial:
             shutil.copyfile(path, partial)
         notice(f"{path} already existed. Its previous content is now in {backup}.")
+
+
+def print_rows(rows: Iterable[tuple[str, str]]) -> None:
+    """Labels and their text in two columns. Long text is left to the terminal, so that paths stay whole."""
+    rows = list(rows)
+    width = max((len(label) for label, _ in rows), default=0) + 2
+    for label, text in rows:
+        say(label.ljust(width) + text.replace("\n", "\n" + " " * width))
+
+
+@contextlib.contextmanager
+def resumable(name: str, path: Path) -> Iterator[None]:
+    """Around a running job: after Ctrl-C or a full disk, say how the command `name` continues it."""
+    try:
+        yield
+    except (KeyboardInterrupt, StorageError) as stop:
+        if not path.is_file():
+            raise
+        hint = f'Every completed batch is saved. To continue: dicke-lab {name} --resume -o "{path}"'
+        if isinstance(stop, StorageError):
+            raise StorageError(f"{stop} {hint}") from None
+        say(f"Interrupted. {hint}", stderr=True)
+        raise SystemExit(130) from None

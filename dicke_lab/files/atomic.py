@@ -1,6 +1,7 @@
 """Writing a file so that it is always whole: the old one or the new one."""
 
 import contextlib
+import glob
 import os
 import time
 import uuid
@@ -19,7 +20,7 @@ def storage_error(path: PathLike, error: OSError) -> StorageError:
 
 
 def write_bytes(path: PathLike, data: bytes | memoryview) -> None:
-    with replacing(path) as partial:
+    with replacing(path, suffix=".tmp") as partial:
         partial.write_bytes(data)
 
 
@@ -28,10 +29,10 @@ def write_text(path: PathLike, text: str) -> None:
 
 
 @contextlib.contextmanager
-def replacing(path: PathLike) -> Iterator[Path]:
-    """A temporary path, with the same suffix, that takes the place of `path` once written."""
+def replacing(path: PathLike, suffix: str | None = None) -> Iterator[Path]:
+    """A temporary path, by default with the same suffix, that takes the place of `path` once written."""
     path = Path(path)
-    partial = path.parent / f".{path.stem}.partial-{uuid.uuid4().hex[:8]}{path.suffix}"
+    partial = path.parent / f".{path.name}.partial-{uuid.uuid4().hex[:8]}{suffix or path.suffix}"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield partial
@@ -42,6 +43,14 @@ def replacing(path: PathLike) -> Iterator[Path]:
         raise storage_error(path, error) from None
     finally:
         with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def remove_partials(path: PathLike) -> None:
+    """Clear away what a killed writer of `path` left behind."""
+    path = Path(path)
+    with contextlib.suppress(OSError):
+        for partial in path.parent.glob(f".{glob.escape(path.name)}.partial-*"):
             partial.unlink()
 
 

@@ -1,8 +1,10 @@
 """Versioned JSON documents."""
 
 import json
+import math
 from collections.abc import Mapping
 from numbers import Real
+from pathlib import Path
 from typing import Any, cast
 
 from dicke_lab.errors import InputError, quoted, suggest
@@ -13,6 +15,10 @@ from dicke_lab.limits import MAX_DOCUMENT_BYTES
 
 def read_json(path: PathLike) -> Any:
     return parse_json(read_text(path, MAX_DOCUMENT_BYTES), str(path))
+
+
+def looks_like_json(text: str) -> bool:
+    return text.lstrip().startswith(("{", "["))
 
 
 def parse_json(text: str, source: str) -> Any:
@@ -41,8 +47,21 @@ def parse_json(text: str, source: str) -> Any:
         ) from None
 
 
+def plain(value: Any) -> Any:
+    """Fit for strict JSON: NumPy values become plain ones, and NaN and infinity become None."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return str(value) if isinstance(value, Path) else value
+
+
 def write_json(path: PathLike, document: Mapping[str, Any]) -> None:
-    write_text(path, json.dumps(document, indent=1, allow_nan=False) + "\n")
+    write_text(path, json.dumps(plain(document), indent=1) + "\n")
 
 
 def check_format(document: Any, name: str, newest: int, source: str) -> int:

@@ -25,14 +25,19 @@ _BINARY = {
 }
 
 
-def read_bytes(path: PathLike, max_bytes: int) -> bytes:
-    """At most `max_bytes` of a file; a longer one is refused without being read whole."""
+def read_start(path: PathLike, size: int) -> bytes:
+    """The first `size` bytes of a file."""
     try:
         with Path(path).open("rb") as file:
-            data = file.read(max_bytes + 1)
+            return file.read(size)
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"Cannot read {path}: {reason}. Check the path.") from None
+
+
+def read_bytes(path: PathLike, max_bytes: int) -> bytes:
+    """At most `max_bytes` of a file; a longer one is refused without being read whole."""
+    data = read_start(path, max_bytes + 1)
     if len(data) > max_bytes:
         raise TooLargeError(
             f"{path} is larger than the limit of {max_bytes // 1024:,} KiB for this kind of file. "

@@ -9,6 +9,7 @@ from typing import Any
 from dicke_lab.errors import InputError, quoted, suggest
 from dicke_lab.files.text import PathLike, read_text
 from dicke_lab.limits import MAX_EXTENDS_DEPTH, MAX_TRAP_BYTES
+from dicke_lab.trap.calibration_store import with_stored_calibration
 from dicke_lab.trap.document import trap_from_dict
 from dicke_lab.trap.model import Trap
 
@@ -17,11 +18,19 @@ PRESETS = ("default", "ideal", "ideal-light-shift")
 TrapLike = Trap | PathLike
 
 
-def load_trap(source: TrapLike = "default") -> Trap:
-    """A trap from a preset's name or a TOML file."""
+def load_trap(source: TrapLike = "default", *, real: bool | None = None) -> Trap:
+    """A trap from a preset's name, or from a TOML file with the calibration stored beside it.
+
+    `real` picks the stored values of real or of simulated ions. None takes the real ones if there are any.
+    """
     if isinstance(source, Trap):
         return source
-    return trap_from_dict(_resolve(os.fspath(source), Path(), ()), str(source))
+    name = os.fspath(source)
+    tables = _resolve(name, Path(), ())
+    # A trap copied out of a result file says where its values came from; that does not carry over.
+    tables.pop("store", None)
+    trap = trap_from_dict(tables, name)
+    return trap if name.strip().lower() in PRESETS else with_stored_calibration(trap, name, real)
 
 
 def _resolve(name: str, folder: Path, chain: tuple[str, ...]) -> dict[str, Any]:
@@ -33,7 +42,7 @@ def _resolve(name: str, folder: Path, chain: tuple[str, ...]) -> dict[str, Any]:
         )
     else:
         path = folder / name
-        if not os.path.exists(path):  # noqa: PTH110 - Path.exists raises on names that no file can have
+        if not os.path.exists(path):
             user = f"{chain[-1]} extends" if chain else "The trap is"
             raise InputError(
                 f"{user} {quoted(name)}, which is neither a file nor a preset. {suggest(name, PRESETS)}"

@@ -4,7 +4,7 @@ from pydantic import Field
 
 from dicke_lab.errors import InputError
 from dicke_lab.limits import MAX_IONS
-from dicke_lab.trap.deviations import Deviations
+from dicke_lab.trap.deviations import Deviations, StoreUse
 from dicke_lab.trap.drive import Carrier, Gate, Timing
 from dicke_lab.trap.ions import Ions, Mode
 from dicke_lab.trap.noise import Noise, Physics
@@ -30,6 +30,8 @@ class Trap(Section):
     wiring: Wiring = Field(default_factory=Wiring)
     calibration: Deviations = Field(default_factory=Deviations)
     truth: Deviations = Field(default_factory=Deviations)
+    store: StoreUse | None = None
+    """Filled in by loading a file, never written in one."""
 
     def check_ions(self, n_ions: int) -> None:
         if self.n_ions not in (None, n_ions):

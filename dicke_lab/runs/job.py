@@ -1,0 +1,110 @@
+"""Starting, resuming and finishing a job, the same way on every trap."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from datetime import datetime
+from itertools import count
+from pathlib import Path
+from typing import Any, Protocol, Self
+
+from dicke_lab.backend import Backend, Feed
+from dicke_lab.errors import InputError, TooLargeError, quoted
+from dicke_lab.files.documents import plain
+from dicke_lab.files.text import PathLike
+from dicke_lab.limits import MAX_READINGS
+from dicke_lab.results.recording import Recording
+from dicke_lab.results.run import Record, RunHeader
+from dicke_lab.results.run_file import RunWriter
+
+
+class Job(Feed, Protocol):
+    """A feed that asks the same whenever it starts from the same header and gets the same answers."""
+
+    @property
+    def header(self) -> RunHeader: ...
+
+    @property
+    def total_shots(self) -> int:
+        """The most that it will ask for."""
+
+    @classmethod
+    def from_header(cls, header: RunHeader) -> Self:
+        """The same job again, before its first shot."""
+
+    def summary(self) -> dict[str, Any]:
+        """The result of the shots so far, for JSON."""
+
+    def summary_rows(self) -> list[tuple[str, str]]:
+        """The same as labels and text, for people."""
+
+
+def start(
+    job: Job,
+    path: PathLike,
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    backend: str = "simulated",
+    on_batch: Callable[[Sequence[Record]], None] | None = None,
+) -> Recording:
+    """The feed to give a trap. `backend` names that trap, so that one run never mixes two."""
+    header = replace(job.header, backend=backend)
+    detectors = header.n_ions if header.trap.readout.detector == "per-ion" else 1
+    if job.total_shots * detectors > MAX_READINGS:
+        raise TooLargeError(
+            f"{job.total_shots:,} shots on {detectors} detectors are above the limit of "
+            f"{MAX_READINGS:,} photon counts in a run. Take at most {MAX_READINGS // detectors:,} shots."
+        )
+    if resume and overwrite:
+        raise InputError("--resume continues a result file and --overwrite replaces it. Give one of them.")
+    if not resume:
+        return Recording(job, RunWriter.create(path, header, overwrite), on_batch)
+    writer = RunWriter.resume(path)
+    if differences := _differences(writer.header, header):
+        raise InputError(
+            f"{path} holds a run with {'; '.join(differences)}. Resume it with the arguments that it was "
+            "started with, or start a new run under another name."
+        )
+    return Recording(job, writer, on_batch)
+
+
+def execute(
+    job: Job,
+    backend: Backend,
+    path: PathLike,
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: Callable[[float, float], None] | None = None,
+) -> dict[str, Any]:
+    """Play a job to its end on a simulated trap, store its summary and return it."""
+    recording = start(job, path, resume=resume, overwrite=overwrite)
+    if progress:
+        recording.on_batch = lambda _: progress(recording.shots, job.total_shots)
+    backend.serve(recording)
+    summary = job.summary()
+    recording.writer.finish(summary)
+    return summary
+
+
+def fresh_path(prefix: str, folder: PathLike = ".") -> Path:
+    """A result file's name that is not taken, such as run-20260301-141502.h5."""
+    stem = f"{prefix}-{datetime.now():%Y%m%d-%H%M%S}"
+    names = (Path(folder) / (f"{stem}-{number}.h5" if number > 1 else f"{stem}.h5") for number in count(1))
+    return next(name for name in names if not name.exists())
+
+
+def _differences(saved: RunHeader, wanted: RunHeader) -> list[str]:
+    pairs = {
+        name: (getattr(saved, name), getattr(wanted, name)) for name in ("kind", "backend", "n_ions", "seed")
+    }
+    options = plain(wanted.options)
+    pairs |= {name: (saved.options.get(name), options.get(name)) for name in {**saved.options, **options}}
+    differences = [
+        f"{name} {quoted(old)}, not {quoted(new)}" for name, (old, new) in pairs.items() if old != new
+    ]
+    if saved.trap.model_copy(update={"store": None}) != wanted.trap.model_copy(update={"store": None}):
+        differences.append("another trap or calibration")
+    if saved.circuit != wanted.circuit:
+        differences.append("another circuit")
+    return differences
