@@ -7,18 +7,25 @@ from typing import Any
 import numpy as np
 
 from dicke_lab.arrays import Complex, Real
+from dicke_lab.design.gates import generator
 from dicke_lab.errors import InputError
-from dicke_lab.spin.operators import coherent_state, rotate_y, rotate_z, twist
+from dicke_lab.spin.operators import coherent_state, m_values, rotate_y, rotate_z
 from dicke_lab.spin.targets import Target
 
 
 @dataclass(frozen=True)
 class Layer:
-    """exp(+i·twist·J_z²), then R_y(ry), then R_z(rz): the paper's φ, ξ and θ."""
+    """exp(+i·twist·J_z²), then R_y(ry), then R_z(rz): the paper's φ, ξ and θ.
+
+    With another `gate`, that gate's generator stands in for J_z² and `twist` is its strength.
+    """
 
     twist: float
     ry: float
     rz: float
+    gate: str = "twist"
+    phase: float = 0.0
+    squeeze: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -38,6 +45,11 @@ class Circuit:
         rows = [(layer.twist, layer.ry, layer.rz) for layer in self.layers]
         return np.concatenate([[self.polar, self.azimuth], np.ravel(rows)])
 
+    @property
+    def only_twists(self) -> bool:
+        """Whether a trap can play it: no trap has the other phase gates."""
+        return all(layer.gate == "twist" for layer in self.layers)
+
     def with_angles(self, angles: Real) -> "Circuit":
         """The same circuit with other `angles`."""
         rows = np.reshape(angles[2:], (-1, 3)).tolist()
@@ -51,8 +63,10 @@ class Circuit:
         """The initial state, then the state after each layer."""
         state = coherent_state(self.n_ions, self.polar, self.azimuth)
         yield state
+        m = m_values(self.n_ions)
         for layer in self.layers:
-            state = rotate_z(rotate_y(twist(state, layer.twist), layer.ry), layer.rz)
+            phases = layer.twist * generator(layer.gate, m, layer.phase, layer.squeeze)
+            state = rotate_z(rotate_y(np.exp(1j * phases) * state, layer.ry), layer.rz)
             yield state
 
     def state(self) -> Complex:

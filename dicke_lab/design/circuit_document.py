@@ -3,22 +3,25 @@
 from typing import Any
 
 from dicke_lab.design.circuit import Circuit, Layer
-from dicke_lab.files.documents import check_format, entry, list_at, number_at, write_json
+from dicke_lab.design.gates import GATES, MAX_SQUEEZE_EXPONENT
+from dicke_lab.errors import InputError
+from dicke_lab.files.documents import check_format, choice, entry, list_at, number_at, write_json
 from dicke_lab.files.text import PathLike
 from dicke_lab.limits import MAX_IONS, MAX_LAYERS, whole_number
 from dicke_lab.spin.targets import FORMS, Target, named_target
 
 FORMAT = "dicke-lab/circuit"
-VERSION = 1
+# Version 2 adds the other phase gates. A circuit of twists is still written as version 1.
+VERSION = 2
 
 
 def circuit_to_dict(circuit: Circuit) -> dict[str, Any]:
     document: dict[str, Any] = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": 1 if circuit.only_twists else VERSION,
         "n_ions": circuit.n_ions,
         "initial": {"polar": circuit.polar, "azimuth": circuit.azimuth},
-        "layers": [{"twist": layer.twist, "ry": layer.ry, "rz": layer.rz} for layer in circuit.layers],
+        "layers": [_layer_to_dict(layer) for layer in circuit.layers],
     }
     if circuit.target is not None:
         document["target"] = circuit.target.to_dict()
@@ -33,7 +36,7 @@ def circuit_from_dict(document: Any, source: str = "The circuit") -> Circuit:
     initial = entry(document, "initial", source)
     polar, azimuth = (number_at(initial, key, f"{source}: 'initial'") for key in ("polar", "azimuth"))
     layers = tuple(
-        Layer(*(number_at(layer, key, f"{source}: layer {number}") for key in ("twist", "ry", "rz")))
+        _layer_from_dict(layer, n_ions, f"{source}: layer {number}")
         for number, layer in enumerate(list_at(document, "layers", source, MAX_LAYERS), start=1)
     )
     target = _stored_target(document.get("target"), source)
@@ -41,6 +44,25 @@ def circuit_from_dict(document: Any, source: str = "The circuit") -> Circuit:
         target.check_ions(n_ions, source)
     provenance = document.get("provenance")
     return Circuit(n_ions, polar, azimuth, layers, target, provenance if isinstance(provenance, dict) else {})
+
+
+def _layer_to_dict(layer: Layer) -> dict[str, Any]:
+    named = {} if layer.gate == "twist" else {"gate": layer.gate}
+    values = zip(GATES[layer.gate], (layer.twist, layer.phase, layer.squeeze), strict=False)
+    return {**named, **dict(values), "ry": layer.ry, "rz": layer.rz}
+
+
+def _layer_from_dict(stored: Any, n_ions: int, where: str) -> Layer:
+    named = stored.get("gate", "twist") if isinstance(stored, dict) else "twist"
+    gate = choice(named, tuple(GATES), f"{where}: 'gate'")
+    strength, *others, ry, rz = (number_at(stored, key, where) for key in (*GATES[gate], "ry", "rz"))
+    layer = Layer(strength, ry, rz, gate, *others)
+    if abs(layer.squeeze) > (limit := 2 * MAX_SQUEEZE_EXPONENT / n_ions):
+        raise InputError(
+            f"{where}: 'squeeze' is {layer.squeeze:g}, beyond the limit of ±{limit:.3g} for {n_ions} ions. "
+            "Use a smaller one."
+        )
+    return layer
 
 
 def _stored_target(stored: Any, source: str) -> Target | None:
