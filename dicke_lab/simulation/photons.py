@@ -1,0 +1,47 @@
+"""Photon counts, drawn ion by ion."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dicke_lab.arrays import Integers, Real
+from dicke_lab.trap.model import Trap
+
+Flags = NDArray[np.bool_]
+
+
+def draw_ions(populations: Real, shots: int, rng: np.random.Generator) -> Flags:
+    """Which ions are in |1⟩ in each shot: k of them by `populations`, at random places."""
+    n_ions = len(populations) - 1
+    weights = np.clip(populations, 0, None)
+    excited = rng.choice(n_ions + 1, size=shots, p=weights / weights.sum())
+    return rng.permuted(np.arange(n_ions) < excited[:, None], axis=1)
+
+
+def draw_photons(
+    excited: Flags, trap: Trap, rng: np.random.Generator, present: Flags | None = None
+) -> Integers:
+    """Counts of shape (shots, detectors), for ions that enter detection as `excited` says."""
+    readout = trap.readout
+    bright = excited == bool(readout.bright_state)
+    light = bright.astype(float) if readout.perfect else _time_bright(bright, trap, rng)
+    if present is not None:
+        light *= present
+    if readout.detector == "pmt":
+        light = light.sum(axis=1, keepdims=True)
+    if readout.perfect:
+        return light.astype(np.int64) * max(1, round(readout.bright_counts))
+    seen = light.copy()
+    seen[:, 1:] += readout.crosstalk * light[:, :-1]
+    seen[:, :-1] += readout.crosstalk * light[:, 1:]
+    mean = readout.dark_counts + readout.bright_counts * (1 + trap.truth.brightness) * seen
+    return rng.poisson(mean).astype(np.int64)
+
+
+def _time_bright(bright: Flags, trap: Trap, rng: np.random.Generator) -> Real:
+    """The share of the detection time that each ion is bright. An ion changes state at most once."""
+    readout = trap.readout
+    lifetime_s = np.where(bright, readout.bright_lifetime_s, readout.dark_lifetime_s)
+    unchanged = np.minimum(
+        1, (rng.standard_exponential(bright.shape) + 1e-300) * lifetime_s / readout.duration_s
+    )
+    return np.where(bright, unchanged, 1 - unchanged)

@@ -1,0 +1,68 @@
+"""A trap of simulated ions: schedules in, photon counts out."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from dicke_lab.arrays import Integers, Real
+from dicke_lab.backend import Feed, Request, Shots
+from dicke_lab.limits import check_seed, check_shots
+from dicke_lab.pulses.schedule import Schedule
+from dicke_lab.simulation.evolve import true_state
+from dicke_lab.simulation.photons import Flags, draw_ions, draw_photons
+from dicke_lab.trap.model import Trap
+
+# Drifts advance in steps this large, so that nearby shots share one evolution.
+DRIFT_STEP_HZ = 2.0
+_DRAWS_AT_ONCE = 2**20
+
+
+class SimulatedTrap:
+    """A `Backend`. An answer depends only on the trap, the seed and the request."""
+
+    def __init__(self, trap: Trap, seed: int = 0) -> None:
+        self.trap = trap
+        self.seed = check_seed(seed)
+        self._populations = lru_cache(maxsize=4096)(self._evolve)
+        # The simulated clock ticks once a shot. Pulses are too short to count.
+        self.shot_s = 3.6e-3 + trap.readout.duration_s
+
+    def serve(self, feed: Feed) -> None:
+        while requests := feed.ask():
+            feed.tell([self.play(request) for request in requests])
+
+    def play(self, request: Request) -> Shots:
+        """Shots that lacked an ion are dropped and taken again, as the kernel does."""
+        shots, n_ions = check_shots(request.shots), request.schedule.n_ions
+        rng = np.random.default_rng([self.seed, request.first_shot])
+        photons = self.photons(request.schedule, shots, rng, request.first_shot * self.shot_s)
+        noise = self.trap.noise
+        losses = rng.poisson(shots * n_ions * noise.ion_loss_per_s * self.shot_s)
+        return Shots(photons, int(losses) * max(1, math.ceil(noise.reload_time_s / self.shot_s)))
+
+    def photons(
+        self,
+        schedule: Schedule,
+        shots: int,
+        rng: np.random.Generator,
+        time_s: float = 0.0,
+        present: Flags | None = None,
+    ) -> Integers:
+        """Counts of consecutive shots, the first at `time_s`. Ions not `present` give no light."""
+        noise = self.trap.noise
+        drift = max(abs(noise.mode_drift_hz_per_s), abs(noise.qubit_drift_hz_per_s))
+        step_s = DRIFT_STEP_HZ / drift if drift else 0.0
+        times_s = time_s + self.shot_s * np.arange(shots)
+        epochs_s = np.round(times_s / step_s) * step_s if drift else np.zeros(shots)
+        pieces = []
+        at_once = max(1, _DRAWS_AT_ONCE // schedule.n_ions)
+        for epoch_s, count in zip(*np.unique(epochs_s, return_counts=True), strict=True):
+            populations = self._populations(schedule, float(epoch_s))
+            for done in range(0, count, at_once):
+                excited = draw_ions(populations, min(at_once, count - done), rng)
+                pieces.append(draw_photons(excited, self.trap, rng, present))
+        return np.concatenate(pieces)
+
+    def _evolve(self, schedule: Schedule, time_s: float) -> Real:
+        return true_state(schedule, self.trap, time_s).populations()
