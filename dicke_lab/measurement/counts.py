@@ -1,0 +1,103 @@
+"""Measured data: one row for each stretch of shots at one setting, in the order taken."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dicke_lab.arrays import Integers, Real
+from dicke_lab.errors import InputError, quoted
+from dicke_lab.limits import check_ions
+
+_LARGEST_COUNT = 10**12
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """`histograms[row, k]` shots had k ions in |1⟩ at `settings[row]` = (polar, azimuth)."""
+
+    n_ions: int
+    settings: Real
+    histograms: Integers
+
+    def __post_init__(self) -> None:
+        width = check_ions(self.n_ions) + 1
+        object.__setattr__(self, "settings", _settings(self.settings))
+        histograms = whole_counts(self.histograms, "The counts")
+        if histograms.size == 0:
+            histograms = histograms.reshape(0, width)
+        if histograms.shape != (len(self.settings), width):
+            raise InputError(
+                f"The counts have shape {histograms.shape}. Give {len(self.settings)} rows, one for each "
+                f"setting, of N+1 = {width} counts."
+            )
+        object.__setattr__(self, "histograms", histograms)
+
+    @property
+    def row_shots(self) -> Integers:
+        return self.histograms.sum(axis=1)
+
+    @property
+    def shots(self) -> int:
+        return int(self.histograms.sum())
+
+
+@dataclass(frozen=True, eq=False)
+class PhotonCounts:
+    """`photons[row]` has shape (shots, detectors) and was taken at `settings[row]` = (polar, azimuth)."""
+
+    n_ions: int
+    settings: Real
+    photons: Sequence[Integers]
+
+    def __post_init__(self) -> None:
+        check_ions(self.n_ions)
+        object.__setattr__(self, "settings", _settings(self.settings))
+        rows = [whole_counts(row, "The photon counts") for row in self.photons]
+        if len(rows) != len(self.settings) or any(row.ndim != 2 for row in rows):
+            raise InputError(
+                f"There are {len(rows)} arrays of photon counts for {len(self.settings)} settings. "
+                "Give one array of shape (shots, detectors) for each."
+            )
+        object.__setattr__(self, "photons", rows)
+
+    @property
+    def row_shots(self) -> Integers:
+        return np.array([len(row) for row in self.photons], dtype=np.int64)
+
+    @property
+    def shots(self) -> int:
+        return int(self.row_shots.sum())
+
+
+def whole_counts(values: ArrayLike, what: str) -> Integers:
+    """`values` as integers, or an error that names the first one that is no count."""
+    array = _numbers(values, what)
+    bad = ~((array >= 0) & (array <= _LARGEST_COUNT))
+    if array.dtype.kind == "f":
+        bad |= array != np.round(array)
+    if bad.any():
+        raise InputError(f"{what} hold {array[bad][0]}. Give whole numbers from 0 to {_LARGEST_COUNT:,}.")
+    return array if array.dtype.kind == "i" and array.itemsize >= 4 else array.astype(np.int64)
+
+
+def _numbers(values: ArrayLike, what: str) -> Real:
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise InputError(f"{what} have rows of different lengths. Give a rectangular table.") from None
+    if array.dtype.kind not in "iuf":
+        raise InputError(f"{what} are {quoted(values)}. Give a table of numbers.")
+    return array
+
+
+def _settings(values: ArrayLike) -> Real:
+    settings = _numbers(values, "The settings").astype(float)
+    if settings.size == 0:
+        return settings.reshape(0, 2)
+    if settings.ndim != 2 or settings.shape[1] != 2:
+        raise InputError(f"The settings have shape {settings.shape}. Give rows of (polar, azimuth).")
+    if (bad := ~np.isfinite(settings)).any():
+        raise InputError(f"The settings hold the angle {settings[bad][0]}. Give finite angles in radians.")
+    return settings
