@@ -19,6 +19,7 @@ FORMS = {
     "dicke": "dicke:N:K",
     "ruskai": "ruskai:0 or ruskai:1",
     "gross": "gross:0 or gross:1",
+    "gross-kl": "gross-kl:0 or gross-kl:1",
     "haar": "haar:N:SEED",
 }
 
@@ -103,8 +104,12 @@ def named_target(name: str) -> Target:
 
 
 def _amplitudes(family: str, numbers: list[int]) -> Complex:
-    if family in ("ruskai", "gross"):
-        zero = _ruskai_zero() if family == "ruskai" else _gross_zero()
+    if family in ("ruskai", "gross", "gross-kl"):
+        zero = (
+            _ruskai_zero()
+            if family == "ruskai"
+            else _gross_zero(*((105, 91) if family == "gross" else (91, 105)))
+        )
         # The other codeword is the first with every spin flipped.
         return zero[::-1].copy() if whole_number(f"The {family} codeword", numbers[0], 0, 1) else zero
     n_ions = check_ions(numbers[0])
@@ -122,10 +127,13 @@ def _ruskai_zero() -> Complex:
     return dicke_state(9, 0) / 2 + sqrt(3 / 4) * dicke_state(9, 6)
 
 
-def _gross_zero() -> Complex:
-    """Supported on M = 13/2, 5/2, −3/2 and −11/2."""
+def _gross_zero(first_weight: int, second_weight: int) -> Complex:
+    """Supported on M = 13/2, 5/2, −3/2 and −11/2. The two parts have ⟨J_z⟩ = 5/2 and −13/6.
+
+    The paper weights them 105 : 91, which leaves ⟨J_z⟩ = 1/3. The Knill–Laflamme conditions need 91 : 105.
+    """
     first = np.array([sqrt(910), -3 * sqrt(154), -sqrt(770), sqrt(70)]) / 56
     second = np.array([sqrt(231), sqrt(1365), -3 * sqrt(273), -sqrt(3003)]) / 84
     state = np.zeros(14, dtype=complex)
-    state[[13, 9, 5, 1]] = (sqrt(105) * first + sqrt(91) * second) / 14
+    state[[13, 9, 5, 1]] = (sqrt(first_weight) * first + sqrt(second_weight) * second) / 14
     return state
