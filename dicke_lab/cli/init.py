@@ -1,0 +1,47 @@
+"""dicke-lab init"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from dicke_lab.cli.options import JsonOption
+from dicke_lab.cli.output import print_json, say
+
+_NEXT = """
+Rehearse on the virtual core, from inside that folder:
+  artiq_run repository/prepare_state.py 'target="dicke:7:2"' shots=1000
+or with live plots, in two terminals:
+  artiq_master
+  artiq_dashboard --db-file dashboard.pyon
+Then describe your trap in trap.toml, and point device_db.py at your crate."""
+
+
+def command(
+    folder: Annotated[Path, typer.Argument(metavar="FOLDER", help="A new folder, or your lab's own.")],
+    as_json: JsonOption = False,
+) -> None:
+    """Make a working ARTIQ lab folder. Files that exist are never replaced."""
+    from importlib.util import find_spec
+
+    from dicke_lab.errors import notice
+    from dicke_lab.hardware.lab_folder import create_lab, template_folder
+
+    files = create_lab(folder)
+    has_artiq = find_spec("artiq") is not None
+    if as_json:
+        print_json({"folder": folder, **vars(files), "artiq": has_artiq})
+    else:
+        say(f"The lab folder is {folder}.")
+        for outcome, names in vars(files).items():
+            for name in names:
+                say(f"  {outcome:<10}{name}")
+        if files.kept:
+            say(f"Files that were kept are yours. Ours are in {template_folder()}, to compare.")
+        say(_NEXT)
+    if not has_artiq:
+        notice(
+            "ARTIQ is not installed in this Python environment, and the experiments need it. Install ARTIQ 8 "
+            "or 9 as https://m-labs.hk/artiq/manual/installing.html describes, then dicke-lab into that "
+            "environment."
+        )

@@ -1,0 +1,1 @@
+"""What the experiments in a lab's repository/ share."""

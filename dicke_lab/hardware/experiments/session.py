@@ -1,0 +1,85 @@
+"""Sharing the trap: a run gives way between batches, and waits for the operator when the ions are gone."""
+
+import logging
+import time
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from dicke_lab.backend import Feed, Request, Shots
+from dicke_lab.hardware.backend import ArtiqTrap, IonsLostError, is_virtual
+from dicke_lab.hardware.experiments.datasets import PREFIX
+from dicke_lab.trap.model import Trap
+
+if TYPE_CHECKING:
+    from dicke_lab.hardware.experiments.base import JobExperiment
+
+logger = logging.getLogger("dicke_lab")
+
+_IONS_LOST = "ions_lost"
+_POLL_S = 0.3
+
+
+class Session:
+    """To the kernel this is the feed, which runs dry whenever the kernel should hand back control."""
+
+    def __init__(self, experiment: "JobExperiment", can_wait: bool) -> None:
+        self.experiment = experiment
+        self.scheduler = experiment.scheduler
+        self.can_wait = can_wait
+        self.real = not is_virtual(experiment)
+        self._trap: Trap | None = None
+
+    def get_ready(self, trap: Trap) -> None:
+        """Build the kernel for `trap`, unless that is the one at hand."""
+        if trap != self._trap:
+            header = self.experiment.job.header
+            self._backend = ArtiqTrap(self.experiment, trap, header.n_ions, seed=header.seed)
+            self._trap = trap
+
+    def play(self, feed: Feed) -> None:
+        """Play `feed` to its end. Raises TerminationRequested on a graceful delete."""
+        self._feed = feed
+        self.experiment.take_display()
+        while feed.ask():
+            self.get_ready(self.experiment.playing_trap())
+            try:
+                self._backend.serve(self)
+            except IonsLostError as error:
+                if not self.can_wait:
+                    raise
+                self._wait_for_ions(error)
+            if feed.ask() and self.scheduler.check_pause():
+                self._give_way()
+
+    def ask(self) -> Sequence[Request]:
+        requests = self._feed.ask()
+        if not requests or self.experiment.playing_trap() != self._trap or self.scheduler.check_pause():
+            return []
+        return requests
+
+    def tell(self, answers: Sequence[Shots]) -> None:
+        self._feed.tell(answers)
+
+    def _give_way(self) -> None:
+        self.experiment.set_status("paused")
+        # The core serves one connection, and would not take this one back after another experiment's.
+        self._backend.close()
+        self.scheduler.pause()
+        self.experiment.take_display()
+
+    def _wait_for_ions(self, error: IonsLostError) -> None:
+        """Until the operator says so or another experiment has run, as loading must not be disturbed."""
+        experiment, key = self.experiment, PREFIX + _IONS_LOST
+        self._backend.close()
+        experiment.show(_IONS_LOST, True, archive=False)
+        experiment.set_status("waiting for ions")
+        logger.warning(
+            "%s The run is paused, and its shots are saved. It goes on when you set the dataset %s to "
+            "False, or after an experiment of higher priority, such as your loading sequence, has run.",
+            error,
+            key,
+        )
+        while experiment.get_dataset(key, False, archive=False) and not self.scheduler.check_pause():
+            time.sleep(_POLL_S)
+        experiment.show(_IONS_LOST, False, archive=False)
+        experiment.set_status("running")

@@ -1,0 +1,49 @@
+"""The circuit that an experiment's `target` argument stands for."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from dicke_lab.design.circuit import Circuit
+from dicke_lab.design.circuit_document import circuit_from_dict
+from dicke_lab.errors import InputError, quoted
+from dicke_lab.files.documents import parse_json
+from dicke_lab.runs.subject import resolve_circuit
+from dicke_lab.spin.targets import Target
+from dicke_lab.trap.model import Trap
+
+_DATASET = "dataset:"
+
+
+def find_circuit(text: str, trap: Trap, seed: int, get_dataset: Callable[[str], Any]) -> Circuit:
+    """`text` is a target's name, a file, or dataset:KEY."""
+    if not text.lower().startswith(_DATASET):
+        return resolve_circuit(text, trap, seed)
+    key = text[len(_DATASET) :].strip()
+    try:
+        value = get_dataset(key)
+    except KeyError:
+        raise InputError(
+            f"There is no dataset {quoted(key)}. Check its name in the Datasets panel."
+        ) from None
+    return resolve_circuit(_subject(value, f"The dataset {quoted(key)}"), trap, seed)
+
+
+def _subject(value: Any, source: str) -> str | Circuit | Target:
+    if isinstance(value, str):
+        if not value.lstrip().startswith("{"):
+            return value
+        value = parse_json(value, source)
+    if isinstance(value, Mapping):
+        return circuit_from_dict(value, source) if "format" in value else Target.from_dict(value, source)
+    try:
+        amplitudes = np.asarray(value, dtype=complex)
+    except (TypeError, ValueError):
+        amplitudes = np.zeros(())
+    if amplitudes.ndim != 1:
+        raise InputError(
+            f"{source} is {quoted(value)}. It must hold a target's name, a circuit as JSON text, "
+            "or N+1 amplitudes."
+        )
+    return Target.from_amplitudes(amplitudes, source)
