@@ -1,0 +1,54 @@
+"""From a circuit to its schedule."""
+
+import math
+from collections.abc import Iterable
+
+from dicke_lab.design.circuit import Circuit
+from dicke_lab.errors import InputError, UnplayableError
+from dicke_lab.pulses.route import plan_route
+from dicke_lab.pulses.schedule import Schedule
+from dicke_lab.pulses.sequence import beams
+from dicke_lab.trap.model import Trap
+
+Setting = tuple[float, float]
+
+
+def compile_circuit(circuit: Circuit, trap: Trap, setting: Setting | None = None) -> Schedule:
+    """The pulses that prepare the circuit's state on `trap`, as it is calibrated.
+
+    With `setting` = (polar, azimuth), the last pulse also holds the analysis rotation
+    R_y(−polar) R_z(−azimuth). Raises UnplayableError for what the trap cannot play.
+    """
+    return compile_settings(circuit, trap, [(0.0, 0.0) if setting is None else setting])[0]
+
+
+def compile_settings(circuit: Circuit, trap: Trap, settings: Iterable[Setting]) -> list[Schedule]:
+    """One schedule for each setting. They differ only in their last carrier pulse."""
+    _check_circuit(circuit)
+    source = beams(trap, circuit.n_ions)
+    route = plan_route(circuit, trap.gate.kind == "light-shift", trap.gate.echo)
+    schedules = []
+    for polar, azimuth in settings:
+        if not math.isfinite(polar + azimuth):
+            raise InputError(f"A setting is ({polar}, {azimuth}). Give two finite angles, in radians.")
+        last, frame_rad = route.finish(polar, azimuth)
+        schedules.append(source.schedule([*route.steps, *last], frame_rad))
+    return schedules
+
+
+def _check_circuit(circuit: Circuit) -> None:
+    if not math.isfinite(circuit.polar + circuit.azimuth):
+        raise InputError(
+            f"The circuit starts at ({circuit.polar}, {circuit.azimuth}). Give two finite angles, in radians."
+        )
+    for number, layer in enumerate(circuit.layers, start=1):
+        if layer.gate != "twist":
+            raise UnplayableError(
+                f"Layer {number} uses the '{layer.gate}' gate, and a trap plays only twists. "
+                "Design the circuit again with twists."
+            )
+        if not math.isfinite(layer.twist + layer.ry + layer.rz):
+            raise InputError(
+                f"Layer {number} has twist {layer.twist}, ry {layer.ry} and rz {layer.rz}. "
+                "Give finite angles."
+            )

@@ -1,0 +1,221 @@
+"""From a twist to the steps of a gate.
+
+The length is put on the clock's grid first, the detuning then closes the loop, and the amplitude sets the
+twist. Each length leaves its own rounding error and meets the carrier and the other modes differently, so
+many are tried. The best has the least estimated infidelity, counting what its time costs.
+"""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+
+from dicke_lab.arrays import Real
+from dicke_lab.errors import UnplayableError
+from dicke_lab.pulses.envelope import Envelope, envelope
+from dicke_lab.pulses.force import Force, Trials
+from dicke_lab.pulses.schedule import Pulse
+from dicke_lab.pulses.timeline import GRID_NS, MIN_PULSE_NS, grid_ceil, pulse_limits
+from dicke_lab.trap.drive import MAX_LOOPS
+from dicke_lab.trap.model import Trap
+from dicke_lab.trap.units import FREQUENCY, TIME
+
+# What time costs where nothing decoheres, in infidelity per second, so that gates stay short there too.
+_LEAST_TIME_COST_PER_S = 1.0
+_USUAL_RAMP_STEPS = 3
+# With other modes about, this many lengths are tried, up to this many times the shortest.
+_SPREAD_TRIALS, _SPREAD = 768, 12
+
+
+class GateDesigner:
+    """The gates of one trap."""
+
+    def __init__(self, trap: Trap, force: Force) -> None:
+        self._gate, self._force = trap.gate, force
+        limits = pulse_limits(trap, trap.gate.kind)
+        self._beat_step_hz, self._shortest_step_ns = limits.beat_step_hz, limits.shortest_step_ns
+        self._levels = np.arange(round(1 / limits.amplitude_step) + 1) * limits.amplitude_step
+        self._overrun_ns = trap.calibration.pulse_length_s * 1e9
+        self._ramp_steps, self._ramp_step_ns = self._ramp()
+        self._max_detuning_hz = min(trap.gate.max_detuning_hz, self._force.mode_hz / 2)
+        if self._max_detuning_hz <= trap.gate.min_detuning_hz:
+            raise UnplayableError(
+                f"gate.min_detuning is {FREQUENCY.show(trap.gate.min_detuning_hz)}, but a gate stays within "
+                f"half of the mode's calibrated {FREQUENCY.show(self._force.mode_hz)}. Lower it, or check "
+                "mode.frequency and calibration.mode."
+            )
+        self._time_cost_per_s = max(_LEAST_TIME_COST_PER_S, force.n_ions / (3 * trap.noise.t2_s))
+        self.pulses = lru_cache(maxsize=256)(self._pulses)
+
+    def _pulses(self, twist: float) -> tuple[Pulse, ...]:
+        """Abutting pulses from time 0 that give exp(i·twist·J_x²), or J_z². None if no word is as weak."""
+        if twist == 0:
+            return ()
+        shape, shortest_ns = self._fewest_loops(twist)
+        trials, allowed = self._trials(twist, shape, self._units_ns(twist, shape, shortest_ns))
+        if not allowed.any():
+            raise UnplayableError(self._no_detuning(twist, shape, shortest_ns))
+        twists, loss = self._force.outcome(trials)
+        loss += self._force.twist_variance * (twists - twist) ** 2
+        loss += self._time_cost_per_s * trials.edges_s[:, -1]
+        best = np.argmin(np.where(allowed, loss, np.inf))
+        return self._steps(trials.edges_s[best], trials.amplitudes[best], float(trials.beat_hz[best]))
+
+    def drive(self, duration_ns: int, detuning_hz: float, amplitude: float) -> tuple[Pulse, ...]:
+        """One stretch of force with the trap's edges, whether or not its loop closes."""
+        shape, beat_hz = envelope("plain", 1, self._ramp_steps), self._force.mode_hz - detuning_hz
+        beats_hz = np.array([round(beat_hz / self._beat_step_hz) * self._beat_step_hz])
+        unit_ns = max(duration_ns, self._room_for_steps_ns(shape))
+        if self._force.has_carrier:
+            unit_ns = math.ceil(1e-9 * beat_hz * unit_ns) / (1e-9 * beat_hz)
+        if self._ramp_steps:
+            unit_ns = grid_ceil(round(unit_ns))
+        edges_s = self._edges_s(shape, np.array([float(unit_ns)]), beats_hz)
+        return self._steps(edges_s[0], amplitude * shape.levels, float(beats_hz[0]))
+
+    def _ramp(self) -> tuple[int, int]:
+        """The number of steps in an edge, and their length."""
+        ramp_ns, steps = round(self._gate.ramp_s * 1e9), self._gate.ramp_steps
+        if ramp_ns == 0:
+            return 0, 0
+        steps = steps or min(_USUAL_RAMP_STEPS, max(1, ramp_ns // self._shortest_step_ns))
+        step_ns = grid_ceil(ramp_ns // steps)
+        if step_ns < self._shortest_step_ns:
+            raise UnplayableError(
+                f"gate.ramp is {TIME.show(self._gate.ramp_s)} in {steps} step(s), but this wiring holds each "
+                f"step for at least {self._shortest_step_ns} ns. Use fewer gate.ramp_steps, a ramp of at "
+                f"least {steps * self._shortest_step_ns} ns, or none."
+            )
+        return steps, step_ns
+
+    def _fewest_loops(self, twist: float) -> tuple[Envelope, float]:
+        """The envelope that keeps min_detuning at full drive, and its shortest unit. δ grows as √loops."""
+        gate = self._gate
+        for loops in range(gate.least_loops, MAX_LOOPS + 1, 2 if gate.loop_shape == "flipped" else 1):
+            shape = envelope(gate.loop_shape, loops, self._ramp_steps)
+            unit_ns = self._full_drive_unit_ns(twist, shape)
+            detuning_hz = shape.turns_per_unit / unit_ns * 1e9
+            if detuning_hz >= gate.min_detuning_hz * (1 - 1e-9):
+                return shape, unit_ns
+        raise UnplayableError(
+            f"A twist of {twist:.6g} rad needs the detuning {FREQUENCY.show(detuning_hz)} even in {loops} "
+            f"loops, below gate.min_detuning = {FREQUENCY.show(gate.min_detuning_hz)}. Lower that limit, or "
+            "raise gate.coupling."
+        )
+
+    def _least_unit_ns(self, shape: Envelope) -> float:
+        return max(shape.turns_per_unit / self._max_detuning_hz * 1e9, self._room_for_steps_ns(shape))
+
+    def _room_for_steps_ns(self, shape: Envelope) -> float:
+        held_ns = self._shortest_step_ns if len(shape.levels) > 1 else MIN_PULSE_NS
+        ramp_ns = self._ramp_steps * self._ramp_step_ns
+        if self._force.has_carrier and ramp_ns:
+            # Timing may add a period of the beat to each step.
+            ramp_ns += self._ramp_steps * math.ceil(1e9 / (self._force.mode_hz - self._max_detuning_hz))
+        return ramp_ns + held_ns + abs(self._overrun_ns)
+
+    def _full_drive_unit_ns(self, twist: float, shape: Envelope) -> float:
+        """The twist goes as unit² for a square gate, and nearly so for any other."""
+        force, least_ns = self._force, self._least_unit_ns(shape)
+        whole_turns = shape.turns_per_unit * shape.units[-1]
+        detuning_hz = force.coupling_hz * math.sqrt(math.tau * whole_turns / abs(twist))
+        unit_ns = max(least_ns, shape.turns_per_unit / detuning_hz * 1e9)
+        if len(shape.levels) == 1 and not force.has_carrier:
+            return unit_ns
+        for _ in range(20):
+            beat_hz = np.array([force.mode_hz - math.copysign(shape.turns_per_unit, twist) / unit_ns * 1e9])
+            edges_s = shape.edges_ns(np.array([unit_ns]), np.array([self._ramp_step_ns])) * 1e-9
+            full = force.twist(edges_s, self._most_force(beat_hz) * shape.levels, beat_hz, with_others=False)
+            before_ns, unit_ns = unit_ns, max(least_ns, unit_ns * math.sqrt(abs(twist / full[0])))
+            if abs(unit_ns - before_ns) < 0.2:
+                break
+        return unit_ns
+
+    def _most_force(self, beat_hz: Real) -> Real:
+        most = np.minimum(self._force.most_amplitude(beat_hz), self._levels[-1])
+        return self._force.effective(most[:, None], beat_hz)
+
+    def _units_ns(self, twist: float, shape: Envelope, shortest_ns: float) -> Real:
+        """The lengths to try. A lone pulse ends on any nanosecond, and a step on the coarse grid."""
+        force, lone = self._force, len(shape.levels) == 1
+        grid_ns, offset_ns = (1, self._overrun_ns) if lone else (GRID_NS, 0.0)
+        # The rounding error weighs as N⁴, so more ions are worth more trials.
+        count = min(4096, 16 + force.n_ions**2 // 16)
+        first = math.ceil((shortest_ns - offset_ns) / grid_ns - 1e-6)
+        units_ns = (first + np.arange(count)) * grid_ns + offset_ns
+        if force.others_hz.size:
+            start_ns = max(self._least_unit_ns(shape), 0.7 * shortest_ns)
+            units_ns = np.append(units_ns, np.geomspace(start_ns, _SPREAD * shortest_ns, _SPREAD_TRIALS))
+        if force.has_carrier:
+            # Whole half-periods of the beat put every edge at sin β = 0.
+            turns = math.copysign(shape.turns_per_unit, twist)
+            halves = np.ceil(2 * (units_ns * 1e-9 * force.mode_hz - turns) - 1e-6)
+            halves = np.union1d(halves, halves[0] + np.arange(32))
+            units_ns = (halves / 2 + turns) / force.mode_hz * 1e9
+        elif not force.others_hz.size:
+            return units_ns
+        return np.unique(np.round((units_ns - offset_ns) / grid_ns)) * grid_ns + offset_ns
+
+    def _trials(self, twist: float, shape: Envelope, units_ns: Real) -> tuple[Trials, Real]:
+        """A gate for each length, in DDS words, and whether it is within the limits."""
+        force, gate = self._force, self._gate
+        beat_hz = force.mode_hz - math.copysign(shape.turns_per_unit, twist) / units_ns * 1e9
+        if force.has_carrier:
+            beat_hz = np.round(2e-9 * beat_hz * units_ns) / (2e-9 * units_ns)
+        beat_hz = np.round(beat_hz / self._beat_step_hz) * self._beat_step_hz
+        edges_s = self._edges_s(shape, units_ns, beat_hz)
+        most = self._most_force(beat_hz) * shape.levels
+        share = twist / force.twist(edges_s, most, beat_hz)
+        wanted = force.amplitudes_for(most * np.sqrt(np.clip(share, 0, 1))[:, None], beat_hz)
+        detuning_hz = np.abs(force.mode_hz - beat_hz)
+        slack_hz = self._beat_step_hz
+        # A share just above 1 comes from the rounded beat, and counts as a rounding error.
+        allowed = (share > 0) & (share < 1 + 2 * slack_hz / gate.min_detuning_hz)
+        allowed &= detuning_hz >= gate.min_detuning_hz - slack_hz
+        allowed &= detuning_hz <= self._max_detuning_hz
+        if gate.clearance_hz and force.others_hz.size:
+            allowed &= np.abs(beat_hz[:, None] - force.others_hz).min(axis=1) >= gate.clearance_hz
+        return Trials(edges_s, np.sign(wanted) * self._nearest_level(np.abs(wanted)), beat_hz), allowed
+
+    def _edges_s(self, shape: Envelope, units_ns: Real, beat_hz: Real) -> Real:
+        """When the light changes. It ends later than scheduled by calibration.pulse_length."""
+        step_ns = np.full_like(units_ns, self._ramp_step_ns)
+        if self._force.has_carrier and self._ramp_steps:
+            # An odd number of half-periods: what the carrier leaves at one jump, the next one undoes.
+            halves = 2 * np.ceil(1e-9 * beat_hz * step_ns - 0.5) + 1
+            step_ns = np.round(halves / (2e-9 * beat_hz) / GRID_NS) * GRID_NS
+        edges_ns = shape.edges_ns(units_ns, step_ns)
+        edges_ns[:, -1] = np.round(edges_ns[:, -1] - self._overrun_ns) + self._overrun_ns
+        return edges_ns * 1e-9
+
+    def _nearest_level(self, amplitudes: Real) -> Real:
+        above = np.minimum(np.searchsorted(self._levels, amplitudes), len(self._levels) - 1)
+        upper, lower = self._levels[above], self._levels[np.maximum(above - 1, 0)]
+        return np.where(upper - amplitudes < amplitudes - lower, upper, lower)
+
+    def _steps(self, edges_s: Real, amplitudes: Real, beat_hz: float) -> tuple[Pulse, ...]:
+        if not amplitudes.any():
+            return ()
+        edges_ns = [round(edge * 1e9) for edge in edges_s[:-1]]
+        edges_ns.append(round(edges_s[-1] * 1e9 - self._overrun_ns))
+        pulses = []
+        for start, end, amplitude in zip(edges_ns, edges_ns[1:], amplitudes.tolist(), strict=False):
+            # The axis is quicker to write than the beat, but a light-shift gate has none.
+            flip = math.pi * (amplitude < 0)
+            axis, beat_rad = (flip, 0.0) if self._gate.kind == "ms" else (0.0, flip)
+            beat_rad += math.tau * beat_hz * start * 1e-9
+            pulses.append(
+                Pulse(self._gate.kind, start, end - start, abs(amplitude), 0.0, axis, beat_hz, beat_rad)
+            )
+        return tuple(pulses)
+
+    def _no_detuning(self, twist: float, shape: Envelope, shortest_ns: float) -> str:
+        gate = self._gate
+        side = "below" if twist > 0 else "above"
+        clear = f" and gate.clearance = {FREQUENCY.show(gate.clearance_hz)} from every other mode"
+        return (
+            f"A twist of {twist:.6g} rad needs a beat at most "
+            f"{FREQUENCY.show(shape.turns_per_unit / shortest_ns * 1e9)} {side} the mode, and none there "
+            f"keeps gate.min_detuning = {FREQUENCY.show(gate.min_detuning_hz)} from it"
+            f"{clear if gate.clearance_hz else ''}. Lower the limit, or use more gate.loops."
+        )

@@ -1,0 +1,165 @@
+"""From steps to a schedule that the kernel can play: calibrated, placed, rounded and checked."""
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import cached_property, lru_cache
+from itertools import pairwise
+
+import numpy as np
+
+from dicke_lab.errors import UnplayableError
+from dicke_lab.limits import MAX_PULSES
+from dicke_lab.pulses.force import Force
+from dicke_lab.pulses.gate import GateDesigner
+from dicke_lab.pulses.schedule import Pulse, Schedule
+from dicke_lab.pulses.steps import Drive, Flop, Rotation, Twist, Wait
+from dicke_lab.pulses.timeline import MIN_PULSE_NS, check_playable, place
+from dicke_lab.pulses.words import round_pulse
+from dicke_lab.trap.chain import chain_modes
+from dicke_lab.trap.model import Trap
+from dicke_lab.trap.units import TIME
+
+Lit = Rotation | Twist | Flop | Drive | Pulse | tuple[Pulse, ...]
+Step = Lit | Wait
+
+
+def build_schedule(n_ions: int, steps: Iterable[Step], trap: Trap, frame_rad: float = 0.0) -> Schedule:
+    """Play `steps` in order, each as early as the hardware allows.
+
+    Axes follow the calibrated qubit and Stark shifts, and a Twist is not folded. A Pulse, or a tuple of them
+    that will abut, is only rounded: its start is ignored and its phases stay as given. `frame_rad` is an R_z
+    still owed at the end.
+    """
+    return beams(trap, n_ions).schedule(steps, frame_rad)
+
+
+@lru_cache(maxsize=16)
+def beams(trap: Trap, n_ions: int) -> "Beams":
+    trap.check_ions(n_ions)
+    return Beams(trap, n_ions)
+
+
+class Beams:
+    """The pulses of one trap on `n_ions` ions, as its file and calibration describe them."""
+
+    def __init__(self, trap: Trap, n_ions: int) -> None:
+        self._trap, self._n_ions = trap, n_ions
+        self._overrun_ns = trap.calibration.pulse_length_s * 1e9
+        self._stark_hz = trap.gate.stark_shift_hz + trap.calibration.stark_shift_hz
+        self._rabi_hz = trap.carrier.rabi_hz * (1 + trap.calibration.rabi)
+        if trap.physics.carrier_beam_width_m < math.inf:
+            profile = chain_modes(trap, n_ions).beam_profile(trap.physics.carrier_beam_width_m)
+            self._rabi_hz *= max(float(profile.mean()), 1e-12)
+        self._force = Force(trap, n_ions)
+        # The settings of a circuit share all but their last pulse.
+        self._round = lru_cache(maxsize=1024)(lambda *fields: round_pulse(Pulse(*fields), trap))
+
+    @cached_property
+    def _gates(self) -> GateDesigner:
+        return GateDesigner(self._trap, self._force)
+
+    def believed_angle(self, run: Sequence[Pulse]) -> float:
+        """The rotation angle, or the twist, that a run of abutting pulses is believed to give."""
+        edges_ns = [pulse.start_ns for pulse in run] + [run[-1].end_ns + self._overrun_ns]
+        edges_s = (np.array(edges_ns) - run[0].start_ns) * 1e-9
+        amplitudes = np.array([pulse.amplitude for pulse in run])
+        if not run[0].is_gate:
+            return float(math.tau * self._rabi_hz * amplitudes @ np.diff(edges_s))
+        amplitudes *= np.cumprod([1, *(-1 if _flips(*pair) else 1 for pair in pairwise(run))])
+        beat_hz = np.array([run[0].beat_hz])
+        return float(
+            self._force.twist(edges_s[None], self._force.effective(amplitudes[None], beat_hz), beat_hz)[0]
+        )
+
+    def schedule(self, steps: Iterable[Step], frame_rad: float) -> Schedule:
+        wanted, sources = self._in_order(steps)
+        placed = place(wanted, self._trap)
+        self._check_length(placed)
+        calibration = self._trap.calibration
+        pulses, stark_rad, run_start_ns, first_drive_ns = [], 0.0, 0, None
+        for index, (pulse, source) in enumerate(zip(placed, sources, strict=True)):
+            offset_hz, phase_rad, beat_rad = pulse.offset_hz, pulse.phase_rad, pulse.beat_phase_rad
+            stark_hz = self._stark_hz * pulse.amplitude**2 if pulse.is_gate else 0.0
+            if index == 0 or placed[index - 1].end_ns < pulse.start_ns:
+                run_start_ns = pulse.start_ns
+            if not isinstance(source, Pulse | tuple) and pulse.kind != "light-shift":
+                offset_hz = calibration.qubit_hz + stark_hz
+                phase_rad += source.axis_rad - pulse.is_gate * calibration.gate_phase_rad
+                phase_rad += math.tau * calibration.qubit_hz * pulse.start_ns * 1e-9 + stark_rad
+            if isinstance(source, Drive):
+                first_drive_ns = run_start_ns if first_drive_ns is None else first_drive_ns
+                beat_rad += math.tau * self._force.mode_hz * (run_start_ns - first_drive_ns) * 1e-9
+            timing = pulse.kind, pulse.start_ns, pulse.duration_ns, pulse.amplitude
+            pulses.append(
+                self._round(*timing, offset_hz, phase_rad % math.tau, pulse.beat_hz, beat_rad % math.tau)
+            )
+            ends_run = index + 1 == len(placed) or placed[index + 1].start_ns > pulse.end_ns
+            stark_rad += math.tau * stark_hz * (pulse.duration_ns + ends_run * self._overrun_ns) * 1e-9
+        check_playable(pulses, self._trap)
+        end_s = (pulses[-1].end_ns + self._overrun_ns) * 1e-9 if pulses else 0.0
+        owed_rad = frame_rad - math.tau * calibration.qubit_hz * end_s - stark_rad
+        return Schedule(self._n_ions, tuple(pulses), math.remainder(owed_rad, math.tau))
+
+    def _in_order(self, steps: Iterable[Step]) -> tuple[list[Pulse], list[Lit]]:
+        """The pulses with their least dark times, and the step that each comes from."""
+        pulses: list[Pulse] = []
+        sources: list[Lit] = []
+        now_ns = wait_ns = 0
+        for step in steps:
+            if isinstance(step, Wait):
+                wait_ns += step.duration_ns
+            elif run := self._run(step):
+                # Light that lingers must be gone before the next pulse.
+                now_ns += max(wait_ns, 1, math.ceil(self._overrun_ns) + 1) if pulses else 0
+                wait_ns = 0
+                for pulse in run:
+                    pulses.append(Pulse(**{**vars(pulse), "start_ns": now_ns}))
+                    now_ns += pulse.duration_ns
+                sources += [step] * len(run)
+        return pulses, sources
+
+    def _run(self, step: Lit) -> tuple[Pulse, ...]:
+        """The step's abutting pulses, about the x axis."""
+        if isinstance(step, Rotation):
+            return self._rotation(step.angle_rad)
+        if isinstance(step, Twist):
+            return self._gates.pulses(step.angle_rad)
+        if isinstance(step, Flop):
+            return (Pulse("carrier", 0, step.duration_ns, step.amplitude),)
+        if isinstance(step, Drive):
+            return self._gates.drive(step.duration_ns, step.detuning_hz, step.amplitude)
+        return step if isinstance(step, tuple) else (step,)
+
+    def _rotation(self, angle: float) -> tuple[Pulse, ...]:
+        """The next whole nanosecond above the time at full drive, and the amplitude that makes up for it."""
+        if angle == 0:
+            return ()
+        full_drive_ns = abs(angle) / (math.tau * self._rabi_hz) * 1e9
+        least_ns = MIN_PULSE_NS + max(0, math.ceil(-self._overrun_ns))
+        duration_ns = max(least_ns, math.ceil(full_drive_ns - self._overrun_ns - 1e-6))
+        amplitude = min(1.0, full_drive_ns / (duration_ns + self._overrun_ns))
+        return (Pulse("carrier", 0, duration_ns, amplitude, 0.0, math.pi * (angle < 0)),)
+
+    def _check_length(self, pulses: list[Pulse]) -> None:
+        limit_s = self._trap.timing.max_duration_s
+        if len(pulses) > MAX_PULSES:
+            raise UnplayableError(
+                f"The schedule has {len(pulses):,} pulses, above the limit of {MAX_PULSES:,}. "
+                "Use fewer layers, loops or ramp steps."
+            )
+        for number, pulse in enumerate(pulses, start=1):
+            if pulse.end_ns > limit_s * 1e9 + 0.5:
+                raise UnplayableError(
+                    f"Pulse {number} of {len(pulses)}, a {pulse.kind} pulse of "
+                    f"{TIME.show(pulse.duration_ns * 1e-9)}, ends at {TIME.show(pulse.end_ns * 1e-9)}, after "
+                    f"timing.max_duration = {TIME.show(limit_s)}. Use a shorter sequence, or raise that "
+                    f"limit above {TIME.show(pulses[-1].end_ns * 1e-9)}."
+                )
+
+
+def _flips(before: Pulse, pulse: Pulse) -> bool:
+    """Whether the force changes sign between two steps, by its axis or by its beat."""
+    seconds = before.duration_ns * 1e-9
+    axis_rad = pulse.phase_rad - before.phase_rad - math.tau * before.offset_hz * seconds
+    beat_rad = pulse.beat_phase_rad - before.beat_phase_rad - math.tau * before.beat_hz * seconds
+    return math.cos(axis_rad) * math.cos(beat_rad) < 0
