@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterable
 
 from dicke_lab.design.circuit import Circuit
+from dicke_lab.design.route import plan_route
 from dicke_lab.errors import InputError, UnplayableError
-from dicke_lab.pulses.route import plan_route
 from dicke_lab.pulses.schedule import Schedule
 from dicke_lab.pulses.sequence import beams
 from dicke_lab.trap.model import Trap

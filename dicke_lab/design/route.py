@@ -14,7 +14,7 @@ import numpy as np
 
 from dicke_lab.arrays import Real
 from dicke_lab.design.circuit import Circuit
-from dicke_lab.pulses.steps import Rotation, Twist
+from dicke_lab.design.steps import Rotation, Twist
 
 # An operation is left out if it moves no state by more than this, which costs 2.5e-9 in fidelity.
 _NEGLIGIBLE = 5e-5
