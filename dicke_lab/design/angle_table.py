@@ -88,13 +88,11 @@ def _single_value(table: Table, name: str) -> Table | None:
     if name in table.columns:
         found = [table.only([row]) for row in table.rows if _cell(table, row, name)]
     for row in table.above:
-        cells = row.cells if len(row.cells) == 2 else re.split("[=:]", ",".join(row.cells), maxsplit=1)
-        if len(cells) == 2 and "=" in cells[0][:-1]:
-            cells = ",".join(cells).split("=", 1)
-        heading, unit = split_heading(cells[0])
-        if len(cells) == 2 and _NAMES.get(heading) == name:
+        match = re.fullmatch(r"(.+?)[=:\s]+((?:[-+−.\dπ]|pi).*)", " ".join(row.cells)[:200], re.IGNORECASE)
+        heading, unit = split_heading(match[1] if match else "")
+        if match and _NAMES.get(heading) == name:
             found.append(
-                Table(table.source, {name: Column(1, cells[0].strip(), unit)}, [Row(row.line, cells, False)])
+                Table(table.source, {name: Column(0, match[1], unit)}, [Row(row.line, [match[2]], False)])
             )
     if len({single.cells(name)[0].strip() for single in found}) > 1:
         raise InputError(f"{table.source} gives several values of {_SPELLINGS[name][1]}. Give one.")

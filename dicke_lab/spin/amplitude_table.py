@@ -26,7 +26,7 @@ def amplitudes_from_text(text: str, source: str) -> Complex:
     first_line = next((row.cells for row in rows if _NAMES.get(row.cells[0].lower())), [])
     if separator == "," and len(first_line) == 1:
         # Under a single heading, a comma can only be a decimal comma.
-        rows, separator = split_rows(text, source, ";")
+        rows, separator = split_rows(re.sub(r",+ *$", "", text, flags=re.MULTILINE), source, ";")
     for row in rows:
         if len(row.cells) > 1 and not row.commented and any(map(_NOT_AMPLITUDES.match, row.cells)):
             raise _not_amplitudes(row, source)

@@ -22,9 +22,13 @@ class Section(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _choices_in_lower_case(cls, values: Any) -> Any:
+    def _tidy(cls, values: Any) -> Any:
         if not isinstance(values, dict):
             return values
+        for name, field in cls.model_fields.items():
+            # Pydantic would take true for the number 1.
+            if field.annotation in (int, float, int | None) and isinstance(values.get(file_key(name)), bool):
+                raise ValueError(f"{file_key(name)} = {values[file_key(name)]}: give a number")
         choices = {
             file_key(name) for name, field in cls.model_fields.items() if "Literal" in str(field.annotation)
         }
