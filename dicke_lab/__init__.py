@@ -1,1 +1,75 @@
-"""Design, compile, play and measure symmetric states of trapped ions."""
+"""Design, compile, play and measure symmetric states of trapped ions.
+
+The names in `__all__` are the public API. Every module below is internal.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from dicke_lab.errors import DickeLabError, DickeLabWarning, InputError, UnplayableError
+from dicke_lab.version import __version__
+
+if TYPE_CHECKING:
+    from dicke_lab.design.circuit import Circuit, Layer
+    from dicke_lab.design.circuit_document import save_circuit
+    from dicke_lab.design.circuit_file import load_circuit
+    from dicke_lab.design.search import design_circuit
+    from dicke_lab.loop.closed_loop import ClosedLoop
+    from dicke_lab.pulses.compiler import compile_circuit
+    from dicke_lab.pulses.schedule import Schedule
+    from dicke_lab.results.analysis_export import to_qutip
+    from dicke_lab.runs.analyze import analyze_file
+    from dicke_lab.runs.simulated import run_simulated
+    from dicke_lab.simulation.evolve import true_state
+    from dicke_lab.spin.target_file import load_target
+    from dicke_lab.trap.load import load_trap
+
+# Imported on first use, so that --help and ARTIQ's repository scan stay quick.
+_HOMES = {
+    "Circuit": "design.circuit",
+    "ClosedLoop": "loop.closed_loop",
+    "Layer": "design.circuit",
+    "Schedule": "pulses.schedule",
+    "analyze_file": "runs.analyze",
+    "compile_circuit": "pulses.compiler",
+    "design_circuit": "design.search",
+    "load_circuit": "design.circuit_file",
+    "load_target": "spin.target_file",
+    "load_trap": "trap.load",
+    "run_simulated": "runs.simulated",
+    "save_circuit": "design.circuit_document",
+    "to_qutip": "results.analysis_export",
+    "true_state": "simulation.evolve",
+}
+
+__all__ = [
+    "Circuit",
+    "ClosedLoop",
+    "DickeLabError",
+    "DickeLabWarning",
+    "InputError",
+    "Layer",
+    "Schedule",
+    "UnplayableError",
+    "__version__",
+    "analyze_file",
+    "compile_circuit",
+    "design_circuit",
+    "load_circuit",
+    "load_target",
+    "load_trap",
+    "run_simulated",
+    "save_circuit",
+    "to_qutip",
+    "true_state",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'dicke_lab' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"dicke_lab.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

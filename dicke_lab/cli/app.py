@@ -15,8 +15,8 @@ from dicke_lab.version import __version__
 
 # Each is a module of this package whose `command` is a function or a group of them.
 COMMANDS = (
-    "run", "design", "compile", "simulate", "analyze", "plan", "optimize", "calibrate", "budget", "reproduce",
-    "init", "check",
+    "run", "design", "convert", "compile", "simulate", "analyze", "plan", "optimize", "calibrate", "budget",
+    "reproduce", "init", "check",
 )  # fmt: skip
 
 

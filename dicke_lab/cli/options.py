@@ -1,5 +1,6 @@
 """Options that several commands share. Nothing heavy is imported here, so that --help stays quick."""
 
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -11,5 +12,17 @@ SeedOption = Annotated[int, typer.Option("--seed", help="The same seed gives the
 JsonOption = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 ResumeOption = Annotated[bool, typer.Option("--resume", help="Continue the unfinished run in the -o file.")]
 OverwriteOption = Annotated[bool, typer.Option("--overwrite", help="Replace the -o file if it exists.")]
+PauliOption = Annotated[
+    list[str] | None,
+    typer.Option("--pauli", help="A symmetrised Pauli expectation to report, such as XXZ. Repeatable."),
+]
+BootstrapOption = Annotated[
+    int | None, typer.Option("--bootstrap", help="Resamples for the reconstruction's intervals; 0 for none.")
+]
+UncorrectedOption = Annotated[bool, typer.Option("--uncorrected", help="Do not correct for readout errors.")]
+ExportOption = Annotated[
+    Path | None,
+    typer.Option("--export", metavar="FILE.npz", help="Save the reconstructed state as NumPy arrays."),
+]
 
 TARGET_HELP = "ghz:N, w:N, dicke:N:K, ruskai:0|1, gross:0|1, haar:N:SEED, or a file of amplitudes."

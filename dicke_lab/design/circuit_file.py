@@ -60,7 +60,7 @@ def _from_angles(text: str, source: str, n_ions: int | None) -> Circuit:
     whole_number(f"The number of layers in {source}", len(angles) // 3, 0, MAX_LAYERS)
     layers = tuple(Layer(*row) for row in np.reshape(angles[2:], (-1, 3)).tolist())
     size = check_ions(n_ions if stated is None else stated)
-    return Circuit(size, float(angles[0]), float(angles[1]), layers, provenance={"origin": "imported"})
+    return Circuit(size, float(angles[0]), float(angles[1]), layers, provenance={"source": "imported"})
 
 
 def _check_radians(circuit: Circuit, source: str) -> None:

@@ -71,14 +71,19 @@ class Replay:
 
 
 class Recording(Replay):
-    """`on_batch` gets the records of each new batch, once they are saved and passed on."""
+    """`on_batch` gets each new batch once it is saved and passed on, and `on_shots` the total."""
 
     def __init__(
-        self, feed: Feed, writer: RunWriter, on_batch: Callable[[Sequence[Record]], None] | None = None
+        self,
+        feed: Feed,
+        writer: RunWriter,
+        on_batch: Callable[[Sequence[Record]], None] | None = None,
+        on_shots: Callable[[int], None] | None = None,
     ) -> None:
         super().__init__(feed, writer.records, str(writer.path))
         self.writer = writer
         self.on_batch = on_batch
+        self._on_shots = on_shots
 
     def tell(self, answers: Sequence[Shots]) -> None:
         requests = self.ask()
@@ -94,6 +99,8 @@ class Recording(Replay):
         self._pass_on(answers)
         if self.on_batch:
             self.on_batch(records)
+        if self._on_shots:
+            self._on_shots(self.shots)
 
 
 def _check_answer(request: Request, shots: Shots, detectors: int) -> None:

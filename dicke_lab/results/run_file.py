@@ -21,7 +21,7 @@ from dicke_lab.results.run import Record, Run, RunHeader
 from dicke_lab.results.run_format import file_image, run_from_hdf5
 from dicke_lab.results.run_tables import NAMES, Tables, to_tables
 
-__all__ = ["Run", "RunHeader", "RunWriter", "is_hdf5", "read_run"]
+__all__ = ["Run", "RunHeader", "RunWriter", "check_free", "is_hdf5", "read_run"]
 
 
 def is_hdf5(path: PathLike) -> bool:
@@ -43,6 +43,16 @@ def read_run(path: PathLike) -> Run:
         ) from None
 
 
+def check_free(path: PathLike, overwrite: bool) -> None:
+    if os.path.isdir(path):
+        raise InputError(f"{path} is a folder. Give a file name, such as {Path(path) / 'run.h5'}.")
+    if os.path.lexists(path) and not overwrite:
+        raise InputError(
+            f"{path} already exists. Choose another name, continue it with --resume, "
+            "or replace it with --overwrite."
+        )
+
+
 class RunWriter:
     """Appends to a result file. It holds no file open, so there is nothing to close."""
 
@@ -59,13 +69,7 @@ class RunWriter:
 
     @classmethod
     def create(cls, path: PathLike, header: RunHeader, overwrite: bool = False) -> "RunWriter":
-        if os.path.isdir(path):
-            raise InputError(f"{path} is a folder. Give a file name, such as {Path(path) / 'run.h5'}.")
-        if os.path.lexists(path) and not overwrite:
-            raise InputError(
-                f"{path} already exists. Choose another name, continue it with --resume, "
-                "or replace it with --overwrite."
-            )
+        check_free(path, overwrite)
         writer = cls(path, Run(header, []))
         writer._rewrite([], None)
         return writer
@@ -73,6 +77,9 @@ class RunWriter:
     @classmethod
     def resume(cls, path: PathLike) -> "RunWriter":
         writer = cls(path, read_run(path))
+        with h5py.File(path, "r", locking=False) as file:
+            if "format" not in file.attrs:
+                raise InputError(f"{path} is ARTIQ's own result file. Resume the .dicke.h5 file beside it.")
         writer._stamp = writer._current_stamp()
         remove_partials(path)
         return writer

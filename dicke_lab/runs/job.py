@@ -14,7 +14,7 @@ from dicke_lab.files.text import PathLike
 from dicke_lab.limits import MAX_READINGS
 from dicke_lab.results.recording import Recording
 from dicke_lab.results.run import Record, RunHeader
-from dicke_lab.results.run_file import RunWriter
+from dicke_lab.results.run_file import RunWriter, check_free
 
 
 class Job(Feed, Protocol):
@@ -46,6 +46,7 @@ def start(
     overwrite: bool = False,
     backend: str = "simulated",
     on_batch: Callable[[Sequence[Record]], None] | None = None,
+    progress: Callable[[float, float], None] | None = None,
 ) -> Recording:
     """The feed to give a trap. `backend` names that trap, so that one run never mixes two."""
     header = replace(job.header, backend=backend)
@@ -55,17 +56,24 @@ def start(
             f"{job.total_shots:,} shots on {detectors} detectors are above the limit of "
             f"{MAX_READINGS:,} photon counts in a run. Take at most {MAX_READINGS // detectors:,} shots."
         )
-    if resume and overwrite:
-        raise InputError("--resume continues a result file and --overwrite replaces it. Give one of them.")
-    if not resume:
-        return Recording(job, RunWriter.create(path, header, overwrite), on_batch)
-    writer = RunWriter.resume(path)
+    check_output(path, resume, overwrite)
+    writer = RunWriter.resume(path) if resume else RunWriter.create(path, header, overwrite)
     if differences := _differences(writer.header, header):
         raise InputError(
             f"{path} holds a run with {'; '.join(differences)}. Resume it with the arguments that it was "
             "started with, or start a new run under another name."
         )
-    return Recording(job, writer, on_batch)
+    return Recording(
+        job, writer, on_batch, (lambda shots: progress(shots, job.total_shots)) if progress else None
+    )
+
+
+def check_output(path: PathLike, resume: bool, overwrite: bool) -> None:
+    """Refuse a result file's name now, before any time goes into the job."""
+    if resume and overwrite:
+        raise InputError("--resume continues a result file and --overwrite replaces it. Give one of them.")
+    if not resume:
+        check_free(path, overwrite)
 
 
 def execute(
@@ -78,9 +86,7 @@ def execute(
     progress: Callable[[float, float], None] | None = None,
 ) -> dict[str, Any]:
     """Play a job to its end on a simulated trap, store its summary and return it."""
-    recording = start(job, path, resume=resume, overwrite=overwrite)
-    if progress:
-        recording.on_batch = lambda _: progress(recording.shots, job.total_shots)
+    recording = start(job, path, resume=resume, overwrite=overwrite, progress=progress)
     backend.serve(recording)
     summary = job.summary()
     recording.writer.finish(summary)
@@ -98,8 +104,8 @@ def _differences(saved: RunHeader, wanted: RunHeader) -> list[str]:
     pairs = {
         name: (getattr(saved, name), getattr(wanted, name)) for name in ("kind", "backend", "n_ions", "seed")
     }
-    options = plain(wanted.options)
-    pairs |= {name: (saved.options.get(name), options.get(name)) for name in {**saved.options, **options}}
+    options, stored = plain(wanted.options), plain(saved.options)
+    pairs |= {name: (stored.get(name), options.get(name)) for name in {**stored, **options}}
     differences = [
         f"{name} {quoted(old)}, not {quoted(new)}" for name, (old, new) in pairs.items() if old != new
     ]

@@ -1,0 +1,49 @@
+"""Showing a result and saving its report: the end of both `run` and `analyze`."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from dicke_lab.cli.output import keep_previous, print_json, print_rows
+from dicke_lab.errors import InputError
+
+if TYPE_CHECKING:
+    from dicke_lab.runs.analyze import Result
+
+
+def check_destinations(data: Path, report: Path | None, export: Path | None) -> None:
+    paths = [os.path.normcase(os.path.realpath(path)) for path in (data, report, export) if path is not None]
+    if len(set(paths)) < len(paths):
+        raise InputError(f"{data}, the report and the export must be different files. Choose another name.")
+    if export is not None and export.suffix.lower() != ".npz":
+        raise InputError(f"Cannot export to {export}. Give a name that ends in .npz.")
+
+
+def show_result(
+    result: "Result", as_json: bool, *, result_file: Path | None, report: Path | None, export: Path | None
+) -> None:
+    """The figures come first, so that they are seen even if a file then cannot be written."""
+    if not as_json:
+        print_rows(result.rows)
+    if report is not None:
+        from dicke_lab.results.report import write_report
+
+        keep_previous(report)
+        write_report(report, result.rows, result.analysis, result.target, result.run)
+    if export is not None:
+        from dicke_lab.results.analysis_export import export_analysis
+
+        if result.analysis is None:
+            raise InputError(
+                "This run reconstructs no state, so there is nothing to export. Leave out --export."
+            )
+        keep_previous(export)
+        export_analysis(result.analysis, export)
+    files = {
+        name: path for name, path in (("result", result_file), ("report", report), ("export", export)) if path
+    }
+    if as_json:
+        print_json({**result.summary, "files": files})
+    elif files:
+        print()
+        print_rows((name.capitalize(), str(path)) for name, path in files.items())

@@ -1,0 +1,94 @@
+"""dicke-lab run."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from dicke_lab.cli.options import (
+    TARGET_HELP,
+    BootstrapOption,
+    ExportOption,
+    JsonOption,
+    OverwriteOption,
+    PauliOption,
+    ResumeOption,
+    SeedOption,
+    TrapOption,
+    UncorrectedOption,
+)
+from dicke_lab.cli.output import progress_bar, resumable
+from dicke_lab.cli.result import check_destinations, show_result
+from dicke_lab.errors import InputError
+
+_FIXED_AT_THE_START = ("trap", "measure", "shots", "error_bar", "seed", "pauli", "bootstrap", "uncorrected")
+
+
+def command(
+    context: typer.Context,
+    subject: Annotated[
+        str | None,
+        typer.Argument(metavar="TARGET|CIRCUIT", help=f"A circuit file, or a target: {TARGET_HELP}"),
+    ] = None,
+    trap: TrapOption = "default",
+    measure: Annotated[
+        str,
+        typer.Option(
+            metavar="z|fidelity|tomography", help="One σz setting, the fidelity, or the whole state."
+        ),
+    ] = "fidelity",
+    shots: Annotated[int | None, typer.Option(metavar="TOTAL", help="Shots over all settings.")] = None,
+    error_bar: Annotated[
+        float | None, typer.Option(help="Take as many shots as this standard error of the fidelity needs.")
+    ] = None,
+    seed: SeedOption = 0,
+    output: Annotated[
+        Path | None,
+        typer.Option(
+            "-o", "--output", help="The result file, by default run-DATE-TIME.h5. The report goes beside it."
+        ),
+    ] = None,
+    resume: ResumeOption = False,
+    overwrite: OverwriteOption = False,
+    pauli: PauliOption = None,
+    bootstrap: BootstrapOption = None,
+    uncorrected: UncorrectedOption = False,
+    export: ExportOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Design, compile, play and measure a state on a simulated trap."""
+    from dicke_lab.results.run_file import read_run
+    from dicke_lab.runs.job import check_output, fresh_path
+    from dicke_lab.runs.prepare import AnalysisOptions, Preparation
+    from dicke_lab.runs.simulated import play, preparation
+
+    if resume and output is None:
+        raise InputError("--resume needs the result file to continue. Name it with -o.")
+    path = output or fresh_path("run")
+    report = path.parent / f"{path.stem}.html"
+    check_output(path, resume, overwrite)
+    check_destinations(path, report, export)
+    if subject is not None:
+        options = AnalysisOptions(export is not None, pauli or (), bootstrap, not uncorrected)
+        with progress_bar("Designing") as progress:
+            job = preparation(
+                subject, trap, measure, shots, seed, error_bar=error_bar, options=options, progress=progress
+            )
+    elif not resume:
+        raise InputError("Name a target or a circuit, as in: dicke-lab run ruskai:1")
+    elif given := [name for name in _FIXED_AT_THE_START if _was_given(context, name)]:
+        raise InputError(
+            f"{path} fixes --{given[0].replace('_', '-')} for the resumed run. Leave the option out."
+        )
+    else:
+        job = Preparation.from_header(read_run(path).header)
+    with resumable("run", path), progress_bar("Measuring") as progress:
+        result = play(
+            job, path, resume=resume, overwrite=overwrite, shot_progress=progress, analysis_progress=progress
+        )
+    show_result(result, as_json, result_file=path, report=report, export=export)
+
+
+def _was_given(context: typer.Context, name: str) -> bool:
+    source: Any = context.get_parameter_source(name)
+    return bool(source.name == "COMMANDLINE")

@@ -1,0 +1,131 @@
+"""One HTML file that needs nothing beside it."""
+
+import base64
+from collections.abc import Iterator, Sequence
+from importlib import resources
+from typing import NamedTuple
+
+import jinja2
+import numpy as np
+import tomlkit
+from matplotlib.figure import Figure
+
+from dicke_lab.arrays import Complex
+from dicke_lab.design.circuit import Circuit
+from dicke_lab.files.atomic import write_text
+from dicke_lab.files.text import PathLike
+from dicke_lab.measurement.analysis import Analysis
+from dicke_lab.pulses.schedule import Schedule
+from dicke_lab.results.plots import (
+    draw_density_matrix,
+    draw_husimi,
+    draw_populations,
+    figure_bytes,
+    new_figure,
+)
+from dicke_lab.results.run import Run
+from dicke_lab.results.timing_diagram import draw_schedule
+from dicke_lab.spin.targets import Target
+from dicke_lab.trap.document import trap_to_dict
+
+_MOST_PANELS = 80
+
+
+class Part(NamedTuple):
+    title: str
+    caption: str
+    figure: Figure | None = None
+
+    @property
+    def png(self) -> str | None:
+        return None if self.figure is None else base64.b64encode(figure_bytes(self.figure)).decode("ascii")
+
+
+def write_report(
+    path: PathLike,
+    rows: Sequence[tuple[str, str]],
+    analysis: Analysis | None,
+    target: Target | None,
+    run: Run | None,
+) -> None:
+    page = (resources.files(__package__) / "report.html").read_text("utf-8")
+    header = run.header if run else None
+    html = (
+        jinja2.Environment(autoescape=True)
+        .from_string(page)
+        .render(
+            title=target.name if target else header.kind if header else "Counts",
+            rows=rows,
+            parts=_parts(analysis, target, run),
+            header=header,
+            trap=tomlkit.dumps(trap_to_dict(header.trap)) if header else None,
+        )
+    )
+    write_text(path, html)
+
+
+def _parts(analysis: Analysis | None, target: Target | None, run: Run | None) -> Iterator[Part]:
+    if analysis is not None:
+        yield _populations(analysis, target)
+        yield _density_matrix(analysis, target)
+    measured = analysis.state.blocks[0] if analysis and analysis.state else None
+    circuit = run.header.circuit if run else None
+    if circuit is not None or measured is not None:
+        yield _husimi(circuit, target, measured)
+    if run and run.header.schedule and run.header.schedule.pulses:
+        yield _pulses(run.header.schedule)
+
+
+def _populations(analysis: Analysis, target: Target | None) -> Part:
+    if analysis.populations is None:
+        return Part("Populations", "These settings do not give the populations along z.")
+    figure = new_figure(9, 3.2)
+    wanted = target.populations if target else None
+    draw_populations(figure.subplots(), analysis.populations, wanted)
+    return Part(
+        "Populations", "Along z. They show neither coherence nor leakage from the symmetric states.", figure
+    )
+
+
+def _density_matrix(analysis: Analysis, target: Target | None) -> Part:
+    if analysis.state is None:
+        return Part(
+            "Density matrix", "No state was reconstructed. That takes the settings of --measure tomography."
+        )
+    figure = new_figure(9, 2.7 if target else 4)
+    draw_density_matrix(figure, analysis.state.blocks[0], target.amplitudes if target else None)
+    weight = analysis.state.symmetric_weight
+    caption = f"The block J = N/2 of the most likely state. It holds {weight:.3f} of the weight."
+    return Part("Density matrix", caption, figure)
+
+
+def _husimi(circuit: Circuit | None, target: Target | None, measured: Complex | None) -> Part:
+    states = list(circuit.states()) if circuit else []
+    shown = np.unique(np.linspace(0, len(states) - 1, min(len(states), _MOST_PANELS)).round().astype(int))
+    panels = {f"after layer {layer}" if layer else "start": states[layer] for layer in shown}
+    if target is not None:
+        panels["target"] = target.amplitudes
+    if measured is not None:
+        panels["measured"] = measured
+    columns = min(len(panels), 4 if len(panels) <= 20 else 6)
+    lines = -(-len(panels) // columns)
+    figure = new_figure(9, lines * (4.2 / columns + 0.35) + 0.5)
+    for place, (title, state) in enumerate(panels.items()):
+        axes = figure.add_subplot(lines, columns, place + 1)
+        draw_husimi(axes, state)
+        axes.set_title(title, fontsize=10)
+        axes.tick_params(labelleft=place % columns == 0, labelbottom=place + columns >= len(panels))
+    figure.supxlabel("azimuth", fontsize=10)
+    figure.supylabel("polar", fontsize=10)
+    caption = "The chance that all ions point one way, each panel on its own scale. The top edge is k = N."
+    if states:
+        caption += " The layers show the ideal circuit" + (
+            "." if len(shown) == len(states) else f", at {len(shown)} of its {len(states)} steps."
+        )
+    return Part("Husimi Q", caption, figure)
+
+
+def _pulses(schedule: Schedule) -> Part:
+    figure = new_figure(9, 2.8)
+    draw_schedule(figure.subplots(), schedule)
+    return Part("Pulses", "The preparation. Each setting merges its analysis pulse into the end.", figure)

@@ -1,0 +1,77 @@
+"""The main job on a simulated trap, from a user's words to a result."""
+
+from collections.abc import Callable
+
+from dicke_lab.design.circuit import Circuit
+from dicke_lab.errors import InputError
+from dicke_lab.files.documents import choice
+from dicke_lab.files.text import PathLike
+from dicke_lab.limits import check_seed, check_shots
+from dicke_lab.measurement.plan import check_measurement, shots_for_error_bar
+from dicke_lab.results.run import Run
+from dicke_lab.runs.analyze import Result
+from dicke_lab.runs.job import fresh_path, start
+from dicke_lab.runs.prepare import MEASURES, AnalysisOptions, Preparation
+from dicke_lab.runs.subject import Subject, load_subject, resolve_circuit
+from dicke_lab.simulation.simulated_trap import SimulatedTrap
+from dicke_lab.trap.load import TrapLike, load_trap
+
+Progress = Callable[[float, float], None]
+
+
+def preparation(
+    subject: Subject,
+    trap: TrapLike = "default",
+    measure: str = "fidelity",
+    shots: int | None = None,
+    seed: int = 0,
+    *,
+    error_bar: float | None = None,
+    options: AnalysisOptions | None = None,
+    progress: Progress | None = None,
+) -> Preparation:
+    """Whatever can be refused is refused before the search for a circuit starts."""
+    measure, seed = choice(measure, MEASURES, "The measurement"), check_seed(seed)
+    loaded, ions = load_subject(subject), load_trap(trap, real=False)
+    ions.check_ions(loaded.n_ions)
+    if error_bar is not None and shots is not None:
+        raise InputError("--error-bar sets the number of shots, and so does --shots. Give one of them.")
+    check_measurement(loaded.n_ions, ions, measure, None if shots is None else check_shots(shots))
+    if error_bar is not None:
+        shots = shots_for_error_bar(
+            loaded.goal() if isinstance(loaded, Circuit) else loaded, ions, measure, error_bar
+        )
+    return Preparation(resolve_circuit(loaded, ions, seed, progress), ions, measure, shots, seed, options)
+
+
+def play(
+    job: Preparation,
+    path: PathLike,
+    *,
+    resume: bool = False,
+    overwrite: bool = False,
+    shot_progress: Progress | None = None,
+    analysis_progress: Progress | None = None,
+) -> Result:
+    recording = start(job, path, resume=resume, overwrite=overwrite, progress=shot_progress)
+    SimulatedTrap(job.header.trap, job.header.seed).serve(recording)
+    analysis = job.analysis(progress=analysis_progress)
+    writer = recording.writer
+    writer.finish(analysis.to_dict())
+    return Result.of(analysis, job.target, Run(writer.header, writer.records, writer.result))
+
+
+def run_simulated(
+    subject: Subject,
+    trap: TrapLike = "default",
+    *,
+    measure: str = "fidelity",
+    shots: int | None = None,
+    seed: int = 0,
+    path: PathLike | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+) -> Result:
+    """Prepare a target or a circuit on a simulated trap and measure it, as `dicke-lab run` does."""
+    job = preparation(subject, trap, measure, shots, seed)
+    return play(job, path or fresh_path("run"), resume=resume, overwrite=overwrite)
