@@ -6,6 +6,7 @@ every jump over the same few steps. That multiplies the sum by a common factor, 
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -28,6 +29,7 @@ class Envelope:
         return unit_ns[:, None] * self.units + step_ns[:, None] * self.steps
 
 
+@lru_cache(maxsize=256)
 def envelope(shape: str, loops: int, ramp_steps: int) -> Envelope:
     """`loops` closed loops, with `ramp_steps` levels of a sin² ramp inside every jump."""
     if shape == "flipped":

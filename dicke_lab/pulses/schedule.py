@@ -76,6 +76,17 @@ class Schedule:
     def twisting_ns(self) -> int:
         return sum(pulse.duration_ns for pulse in self.pulses if pulse.is_gate)
 
+    @property
+    def runs(self) -> list[tuple[Pulse, ...]]:
+        """Abutting pulses of one kind, grouped: each run is one rotation or one gate."""
+        runs: list[list[Pulse]] = []
+        for pulse in self.pulses:
+            if runs and runs[-1][-1].end_ns == pulse.start_ns and runs[-1][-1].kind == pulse.kind:
+                runs[-1].append(pulse)
+            else:
+                runs.append([pulse])
+        return [tuple(run) for run in runs]
+
     def to_dict(self) -> dict[str, Any]:
         return {
             "format": FORMAT,

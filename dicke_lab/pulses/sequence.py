@@ -50,13 +50,13 @@ class Beams:
         if trap.physics.carrier_beam_width_m < math.inf:
             profile = chain_modes(trap, n_ions).beam_profile(trap.physics.carrier_beam_width_m)
             self._rabi_hz *= max(float(profile.mean()), 1e-12)
-        self._force = Force(trap, n_ions)
+        self.force = Force(trap, n_ions)
         # The settings of a circuit share all but their last pulse.
         self._round = lru_cache(maxsize=1024)(lambda *fields: round_pulse(Pulse(*fields), trap))
 
     @cached_property
     def _gates(self) -> GateDesigner:
-        return GateDesigner(self._trap, self._force)
+        return GateDesigner(self._trap, self.force)
 
     def believed_angle(self, run: Sequence[Pulse]) -> float:
         """The rotation angle, or the twist, that a run of abutting pulses is believed to give."""
@@ -68,7 +68,7 @@ class Beams:
         amplitudes *= np.cumprod([1, *(-1 if _flips(*pair) else 1 for pair in pairwise(run))])
         beat_hz = np.array([run[0].beat_hz])
         return float(
-            self._force.twist(edges_s[None], self._force.effective(amplitudes[None], beat_hz), beat_hz)[0]
+            self.force.twist(edges_s[None], self.force.effective(amplitudes[None], beat_hz), beat_hz)[0]
         )
 
     def schedule(self, steps: Iterable[Step], frame_rad: float) -> Schedule:
@@ -88,7 +88,7 @@ class Beams:
                 phase_rad += math.tau * calibration.qubit_hz * pulse.start_ns * 1e-9 + stark_rad
             if isinstance(source, Drive):
                 first_drive_ns = run_start_ns if first_drive_ns is None else first_drive_ns
-                beat_rad += math.tau * self._force.mode_hz * (run_start_ns - first_drive_ns) * 1e-9
+                beat_rad += math.tau * self.force.mode_hz * (run_start_ns - first_drive_ns) * 1e-9
             timing = pulse.kind, pulse.start_ns, pulse.duration_ns, pulse.amplitude
             pulses.append(
                 self._round(*timing, offset_hz, phase_rad % math.tau, pulse.beat_hz, beat_rad % math.tau)
