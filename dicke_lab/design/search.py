@@ -1,14 +1,22 @@
-"""The search for a circuit."""
+"""From a target to its circuit: the catalogue, the cache, or a search."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
 
-import numpy as np
-
-from dicke_lab.design.ansatz import Ansatz, LinearStage
-from dicke_lab.design.circuit import Circuit, Layer
-from dicke_lab.spin.operators import dicke_state, jx_eigenvectors, m_values, rotate_z
-from dicke_lab.spin.target_file import TargetLike, load_target
+from dicke_lab.design.angles import padded
+from dicke_lab.design.cache import from_cache, keep_in_cache
+from dicke_lab.design.catalogue import from_catalogue
+from dicke_lab.design.circuit import Circuit
+from dicke_lab.design.climb import Progress, best_by_depth
+from dicke_lab.design.figures import Candidate
+from dicke_lab.design.request import Request, make_request
+from dicke_lab.design.workers import open_executor
+from dicke_lab.errors import notice
+from dicke_lab.spin.target_file import TargetLike
 from dicke_lab.trap.load import TrapLike
+from dicke_lab.version import __version__
 
 
 def design_circuit(
@@ -16,31 +24,83 @@ def design_circuit(
     trap: TrapLike | None = None,
     *,
     layers: int | None = None,
-    infidelity: float = 1e-4,
+    infidelity: float | None = None,
+    objective: str | None = None,
+    intensity_error: float = 0.0,
+    gates: str | Sequence[str] = "twist",
+    effort: int = 1,
     seed: int = 0,
-    progress: Callable[[float, float], None] | None = None,
+    fresh: bool = False,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
 ) -> Circuit:
-    """A circuit that prepares `target`."""
-    wanted = load_target(target)
-    n_ions, rng = wanted.n_ions, np.random.default_rng(seed)
-    m = m_values(n_ions)
-    turn, twist = LinearStage(-m[:, None]), LinearStage(np.stack([-m, m * m], axis=1))
-    goal = rotate_z(wanted.amplitudes, -np.pi / 2)
-    for depth in range(2 * n_ions // 3 + 6) if layers is None else [layers]:
-        stages = [turn, twist] * depth + [turn, turn]
-        ansatz = Ansatz(jx_eigenvectors(n_ions), dicke_state(n_ions, 0), goal, stages)
-        x = rng.uniform(-np.pi, np.pi, (max(2, 400 // (n_ions + 3)), ansatz.size))
-        x[:, 2::3] /= 4
-        gram, damping = ansatz.linearise(x), np.full(len(x), 0.1)
-        for _ in range(60):
-            normal = gram[:, 1:, 1:]
-            damped = normal + damping[:, None, None] * (normal + 1e-3) * np.eye(ansatz.size)
-            trial = x - np.linalg.solve(damped, gram[:, 1:, :1])[..., 0]
-            tried = ansatz.linearise(trial)
-            better = tried[:, 0, 0] < gram[:, 0, 0]
-            x[better], gram[better] = trial[better], tried[better]
-            damping = np.clip(np.where(better, damping / 3, damping * 4), 1e-9, 1e6)
-        if gram[:, 0, 0].min() < 0.9 * infidelity:
-            break
-    blank = Circuit(n_ions, 0, 0, (Layer(0, 0, 0),) * depth, wanted, {"source": "search", "seed": seed})
-    return blank.with_angles(x[gram[:, 0, 0].argmin()])
+    """The best circuit found that prepares `target` to within `infidelity` (1e-4 if None) on `trap`.
+
+    Best means the shortest sequence, or for another `objective` the fewest "layers", the least total
+    "twist" or the highest fidelity under the trap's "noise". With `intensity_error`, the infidelity must
+    hold while every Rabi frequency is off by up to that fraction. `layers` fixes the depth. `gates` may add
+    "sine" and "second-sideband". `effort` multiplies the number of starts, and `fresh` skips the catalogue
+    and the cache. The same seed gives the same circuit on any `executor`; the default is a thread a core.
+
+    If the request cannot be met, this warns and returns the nearest circuit, whose `provenance["met"]`
+    is False.
+    """
+    request = make_request(
+        target,
+        trap,
+        layers=layers,
+        infidelity=infidelity,
+        objective=objective,
+        intensity_error=intensity_error,
+        gates=gates,
+        effort=effort,
+        seed=seed,
+    )
+    circuit = None if fresh else look_up(request)
+    if circuit is None:
+        with contextlib.nullcontext(executor) if executor else open_executor() as pool:
+            circuit, _ = search(request, pool, progress)
+    if not circuit.provenance["met"]:
+        notice(shortfall(circuit))
+    return circuit
+
+
+def look_up(request: Request) -> Circuit | None:
+    for source, find in (("catalogue", from_catalogue), ("cache", from_cache)):
+        if found := find(request):
+            return _delivered(found, request, source)
+    return None
+
+
+def search(
+    request: Request, executor: Executor | None, progress: Progress | None = None
+) -> tuple[Circuit, list[Candidate]]:
+    """The winner of a fresh search, and the best at each depth."""
+    candidates = best_by_depth(request, executor, progress)
+    best = min(candidates, key=lambda candidate: candidate.rank)
+    if best.infidelity <= request.infidelity and best.depth:
+        keep_in_cache(request, best.circuit)
+    return _delivered(best, request, "search"), candidates
+
+
+def shortfall(circuit: Circuit) -> str:
+    """What to tell the user about a circuit that misses its request."""
+    found = circuit.provenance
+    fixes = "a larger infidelity, another seed or more effort"
+    return (
+        f"The best circuit found for {circuit.goal().name} has an infidelity of {found['infidelity']:.3g} at "
+        f"depth {len(circuit.layers)}, above the requested {found['requested_infidelity']:g}. "
+        f"Try {'' if found['requested_layers'] is None else 'more layers, '}{fixes}."
+    )
+
+
+def _delivered(candidate: Candidate, request: Request, source: str) -> Circuit:
+    provenance = {
+        "source": source,
+        "met": bool(candidate.infidelity <= request.infidelity),
+        "infidelity": float(candidate.infidelity),
+        "trap": request.trap.name,
+        **request.options(),
+        "software": __version__,
+    }
+    return replace(padded(candidate.circuit, request.layers or 0), provenance=provenance)

@@ -1,0 +1,164 @@
+"""One task of the search: a batch of starts at one depth, pruned as it descends, and its winners finished."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.random import Generator
+
+from dicke_lab.arrays import Integers, Real
+from dicke_lab.design.angles import without_idle
+from dicke_lab.design.ansatz import Ansatz
+from dicke_lab.design.circuit import Circuit
+from dicke_lab.design.family import Family, Pattern
+from dicke_lab.design.request import Request
+from dicke_lab.design.solver import SINGLE_FLOOR, Descent, Model, Penalty
+from dicke_lab.trap.durations import durations
+
+# The first weight of the penalty, as a share of the infidelity, in a batch that looks for short circuits.
+_PULL = 0.1
+_FINALISTS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """Where a start ended, in its family's own parameters."""
+
+    pattern: Pattern
+    x: Real
+    infidelity: float
+    penalty: float
+
+
+@dataclass(frozen=True)
+class Batch:
+    request: Request
+    family: Family
+    pattern: Pattern
+    starts: int
+    parents: tuple[Point, ...]
+    seed: tuple[int, ...]
+    prefer_short: bool
+
+
+@dataclass(frozen=True)
+class _Ensemble:
+    """The same pulses at several intensities: the mean is minimised, and the worst of `judged` counts."""
+
+    ansatz: Ansatz
+    scales: Real
+    judged: slice
+
+    def linearise(self, x: Real, single: bool = False) -> Real:
+        grams = self.ansatz.linearise(np.concatenate(self.scales[:, None] * x), single)
+        factors = np.insert(self.scales, 0, 1, axis=1)[:, None, :, None]
+        grams = grams.reshape(len(self.scales), len(x), *grams.shape[1:])
+        return (grams * (factors * factors.swapaxes(2, 3))).mean(axis=0)
+
+    def infidelity(self, x: Real) -> Real:
+        return np.max([self.ansatz.infidelity(scale * x) for scale in self.scales[self.judged]], axis=0)
+
+
+def iteration_s(levels: int, size: int, depth: int) -> float:
+    """About what one step of one start takes on a reference core. It sizes batches; no clock is read."""
+    return 1e-5 + levels * size * (depth + 1) * (levels + 40) / 2e10
+
+
+def run_batch(batch: Batch) -> tuple[list[Point], list[Circuit]]:
+    """The points worth growing from, and the circuits worth judging."""
+    request, family, pattern = batch.request, batch.family, batch.pattern
+    roles = np.array(list(family.roles(pattern)))
+    penalty = Penalty(np.flatnonzero(roles == "t"), 1.0 if request.objective == "twist" else 0.5)
+    model, limits = _model(request, family, pattern)
+    descent = Descent(model, _starts(batch, np.random.default_rng(batch.seed)), penalty, limits)
+    _explore(descent, batch)
+    infidelity, size = descent.infidelity, penalty(descent.x)
+    points = [Point(pattern, *row) for row in zip(descent.x, infidelity, size, strict=True)]
+
+    if request.objective == "noise" and request.infidelity == 1:
+        order = np.argsort(infidelity + _dephasing_weight(request) * size)
+    else:
+        good = infidelity < max(request.threshold, 100 * SINGLE_FLOOR)
+        order = np.lexsort((np.where(good, size, infidelity), ~good))[: max(1, good.sum())]
+    x = descent.x[_unlike(order, size)[:_FINALISTS]]
+    model, _ = _model(request, family.refined(), pattern)
+    x = _finish(Descent(model, x, penalty, limits, single=request.threshold > 100 * SINGLE_FLOOR), batch)
+    infidelity = model.infidelity(x)
+    chosen = x[infidelity <= max(request.threshold, infidelity.min())]
+    return points, [without_idle(family.circuit(pattern, row)) for row in chosen]
+
+
+def _model(request: Request, family: Family, pattern: Pattern) -> tuple[Model, Real | None]:
+    """What is minimised, and the largest size of each parameter if there is one."""
+    ansatz, roles = family.ansatz(pattern), np.array(list(family.roles(pattern)))
+    error = request.intensity_error or (request.objective == "noise") * request.trap.noise.intensity
+    if not error:
+        return ansatz, None
+    powers = 2 * (roles == "t") + (roles == "c")
+    scales = np.array([[1.0], [1 - error], [1 + error]]) ** powers
+    # Beyond these the compiler plays an equivalent pulse, whose error differs.
+    limits = np.where(powers > 0, np.pi / 2 - 1e-6, np.inf)
+    limits[-2] *= 1 + (roles[-2] == "c")
+    if request.intensity_error:
+        return _Ensemble(ansatz, scales, slice(None)), limits
+    # The mean at ±σ is the Gaussian mean to second order.
+    return _Ensemble(ansatz, scales[1:], slice(None)), limits
+
+
+def _starts(batch: Batch, rng: Generator) -> Real:
+    """Children of the parents for up to half of the batch, and fresh draws for the rest."""
+    family, pattern = batch.family, batch.pattern
+    cuts = [
+        (position, parent.x)
+        for parent in batch.parents
+        for position in range(len(pattern))
+        if parent.pattern == pattern[:position] + pattern[position + 1 :]
+    ]
+    picks = rng.integers(len(cuts), size=int(family.children * batch.starts)) if cuts else []
+    children = [family.grow(pattern, *cuts[pick], rng) for pick in picks]
+    return np.vstack([*children, family.draw(pattern, rng, batch.starts - len(children))])
+
+
+def _explore(descent: Descent, batch: Batch) -> None:
+    """Halve the batch again and again, while the pull towards small twists fades."""
+    goal = batch.request.threshold / 2 if batch.request.infidelity < 1 else 0.0
+    pull = batch.prefer_short * _PULL / (len(batch.pattern) + 1)
+    # Without the pull at first, so that a new, weak twist is not pinned at zero.
+    for iterations, weight in ((5, 0.0), (8, pull), (8, pull / 4), (8, pull / 16), (15, 0.0)):
+        descent.run(iterations, weight, goal)
+        if iterations > 5:
+            score = descent.infidelity + max(weight, pull / 100) * descent.penalty(descent.x)
+            descent.keep(np.argsort(score, kind="stable")[: max(_FINALISTS, len(score) // 2)])
+    descent.run(40, 0.0, goal)
+
+
+def _finish(descent: Descent, batch: Batch) -> Real:
+    """Meet the threshold, then trade whatever lies between it and the minimum for smaller twists."""
+    request = batch.request
+    aim = 0.95 * request.threshold
+    heaviest = _dephasing_weight(request) if request.objective == "noise" else 1.0
+    descent.run(40, 0.0, aim / 4 if request.infidelity < 1 else 0.0)
+    best = descent.x.copy()
+    reached = descent.model.infidelity(best) <= request.threshold
+    if not reached.any() or not len(descent.penalty.twists) or not descent.single:
+        return best
+    weight = np.full(len(best), min(heaviest, np.sqrt(aim)))
+    for _ in range(10):
+        descent.run(6, weight)
+        infidelity = descent.model.infidelity(descent.x)
+        better = infidelity <= request.threshold
+        if request.infidelity < 1:
+            better &= descent.penalty(descent.x) < descent.penalty(best)
+        best[better] = descent.x[better]
+        # Away from its minimum, the infidelity grows as the square of the weight.
+        weight = np.minimum(heaviest, weight * np.clip((aim / (infidelity + 1e-30)) ** 0.6, 0.3, 3))
+    return best
+
+
+def _dephasing_weight(request: Request) -> float:
+    """The fidelity lost to dephasing for each unit of √|φ|."""
+    return request.target.n_ions / (2 * request.trap.noise.t2_s) * durations(request.trap).twist_s
+
+
+def _unlike(order: Integers, size: Real) -> Integers:
+    """`order` without the repeats of one solution, which have the same penalty."""
+    return order[np.sort(np.unique(np.round(size[order], 2), return_index=True)[1])]

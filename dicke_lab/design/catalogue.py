@@ -1,0 +1,73 @@
+"""Circuits for the named states, found once with a long search. build_catalogue.py makes the file."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from dicke_lab.design.angles import flipped
+from dicke_lab.design.circuit import Circuit, Layer
+from dicke_lab.design.figures import Candidate
+from dicke_lab.design.request import DEFAULT_INFIDELITY, Request
+from dicke_lab.errors import InputError, notice
+from dicke_lab.files.atomic import write_text
+from dicke_lab.files.documents import check_format, entry, finite, read_json
+from dicke_lab.spin.targets import named_target
+
+FORMAT = "dicke-lab/catalogue"
+VERSION = 1
+PATH = Path(__file__).with_name("catalogue.json")
+
+
+def from_catalogue(request: Request) -> Candidate | None:
+    """The best stored circuit for the request's trap. Each is checked against the target again first."""
+    plain = request.only_twists and not request.intensity_error and request.objective != "noise"
+    if not plain or request.infidelity != DEFAULT_INFIDELITY or request.effort > 1:
+        return None
+    try:
+        stored = [Candidate.judge(circuit, request) for circuit in _circuits_for(request)]
+    except (InputError, AttributeError, TypeError, ValueError) as error:
+        notice(f"The catalogue is damaged, so it is not used. Install dicke-lab again. {error}")
+        return None
+    if not all(candidate.feasible for candidate in stored):
+        notice(f"A catalogue circuit for {request.target.name} fails its check. Install dicke-lab again.")
+    fitting = [c for c in stored if c.feasible and (request.layers is None or c.depth <= request.layers)]
+    return min(fitting, key=lambda candidate: candidate.rank, default=None)
+
+
+def _circuits_for(request: Request) -> list[Circuit]:
+    """Matched by amplitudes, so a state under another name or with every spin flipped is found too."""
+    wanted = request.target
+    for name, circuits in read_catalogue(PATH, wanted.n_ions).items():
+        stored = named_target(name).amplitudes
+        if abs(np.vdot(stored, wanted.amplitudes)) > 1 - 1e-13:
+            return circuits
+        if abs(np.vdot(stored[::-1], wanted.amplitudes)) > 1 - 1e-13:
+            return [flipped(circuit) for circuit in circuits]
+    return []
+
+
+def read_catalogue(path: Path, n_ions: int | None = None) -> dict[str, list[Circuit]]:
+    document = read_json(path)
+    check_format(document, FORMAT, VERSION, str(path))
+    found = {}
+    for name, rows in entry(document, "angles", str(path)).items():
+        target = named_target(name)
+        if n_ions in (None, target.n_ions):
+            found[name] = [
+                Circuit(target.n_ions, 0, 0, (Layer(0, 0, 0),) * (len(row) // 3), target).with_angles(
+                    np.array([finite(angle, f"{path}: an angle of {name}") for angle in row])
+                )
+                for row in rows
+            ]
+    return found
+
+
+def write_catalogue(path: Path, circuits: Mapping[str, Sequence[Circuit]]) -> None:
+    """One line a circuit: polar, azimuth, then the twist, ry and rz of each layer."""
+    entries = [
+        f' "{name}": [\n' + ",\n".join(f"  {np.round(c.angles, 10).tolist()}" for c in found) + "\n ]"
+        for name, found in circuits.items()
+    ]
+    body = ",\n".join(entries)
+    write_text(path, f'{{"format": "{FORMAT}", "version": {VERSION}, "angles": {{\n{body}\n}}}}\n')

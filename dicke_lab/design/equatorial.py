@@ -1,0 +1,189 @@
+"""Circuits written as Mølmer–Sørensen gates play them: twists about axes on the equator.
+
+Such a twist changes k by 0 or 2. So a target that a half turn about some axis leaves alone needs only the
+even levels about that axis: half the equations, two thirds of the unknowns, and no carrier between gates.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numpy.random import Generator
+from scipy.linalg import eigh_tridiagonal
+
+from dicke_lab.arrays import Complex, Integers, Real
+from dicke_lab.design.angles import circuit_from_rotations, folded, rotation
+from dicke_lab.design.ansatz import Ansatz, LinearStage
+from dicke_lab.design.circuit import Circuit
+from dicke_lab.design.family import Family, Pattern, log_uniform, twist_scales
+from dicke_lab.design.solver import Descent, Penalty
+from dicke_lab.spin.operators import dicke_state, jx_eigenvectors, ladder, m_values, to_setting
+
+
+@dataclass(frozen=True, eq=False)
+class Parity(Family):
+    """The target is R_z(azimuth) R_y(polar) on a state with the amplitudes `even` at k = 0, 2, …
+
+    Parameters: each layer's twist about x, then its R_z.
+    """
+
+    n_ions: int
+    even: Complex
+    polar: float
+    azimuth: float
+
+    @property
+    def levels(self) -> int:
+        return len(self.even)
+
+    @property
+    def per_layer(self) -> int:
+        return 2
+
+    def ansatz(self, pattern: Pattern) -> Ansatz:
+        values, basis = _even_jx_squared(self.n_ions)
+        layer = [LinearStage(values[:, None]), LinearStage(-m_values(self.n_ions)[::2, None])]
+        return Ansatz(basis, dicke_state(self.levels - 1, 0), self.even, layer * len(pattern))
+
+    def roles(self, pattern: Pattern) -> str:
+        return "to" * len(pattern)
+
+    def draw(self, pattern: Pattern, rng: Generator, count: int) -> Real:
+        x = rng.uniform(-np.pi, np.pi, (count, 2 * len(pattern)))
+        x[:, ::2] *= twist_scales(self.n_ions, 2 * len(pattern) > self.counting_depth, count) / np.pi
+        return x
+
+    def grow(self, pattern: Pattern, position: int, parent: Real, rng: Generator) -> Real:
+        """A weak twist about a new axis. Half of the axes lie close to a neighbour's."""
+        part = log_uniform(rng, 1 / self.n_ions, np.pi / 2) if rng.random() < 0.5 else rng.uniform(0, np.pi)
+        strength = log_uniform(rng, 1 / self.n_ions**2, 0.7)
+        child = np.insert(parent, 2 * position, [strength, part])
+        if position:
+            child[2 * position - 1] -= part
+        return child
+
+    def circuit(self, pattern: Pattern, x: Real) -> Circuit:
+        last = rotation("z", self.azimuth) @ rotation("y", self.polar)
+        return _circuit(self.n_ions, self.roles(pattern), x, last)
+
+
+class HalfExcited(Parity):
+    """The Dicke state with k = N/2, seen from x. Random starts fail at large N, so N grows in steps."""
+
+    budget_s = 1.0
+    probe_depth = 16
+    least_starts = 4
+
+    @classmethod
+    def of(cls, n_ions: int) -> "HalfExcited":
+        # Wigner's d(π/2) in closed form, since the ratio of neighbours needs no diagonalisation.
+        k = np.arange(0, n_ions, 2)
+        ratios = -np.sqrt((k + 1) * (n_ions - k) / ((k + 2) * (n_ions - k - 1)))
+        even = np.cumprod([1.0 + 0j, *ratios])
+        return cls(n_ions, even / np.linalg.norm(even), np.pi / 2, 0.0)
+
+    def draw(self, pattern: Pattern, rng: Generator, count: int) -> Real:
+        size, penalty = 12, Penalty(np.arange(0, 2 * len(pattern), 2))
+        x = Parity.draw(self.of(size), pattern, rng, 200)
+        trend = np.zeros_like(x)
+        previous, stride = x, 1.0
+        while True:
+            descent = Descent(self.of(size).ansatz(pattern), x, penalty)
+            descent.run(40 if size < 40 else 15)
+            keep = _distinct(descent.infidelity)[: max(min(count, 4), 300 // size)]
+            if size > 12:
+                trend = (descent.x - previous) / stride
+            previous, trend = descent.x[keep], trend[keep]
+            following = min(self.n_ions, 2 * round(0.65 * size))
+            stride, size = np.log(following / size), following
+            x = previous + stride * trend
+            # Small angles fall as powers of N, which a straight line would overshoot.
+            small = (np.abs(folded(previous)) < 0.1) & (np.abs(trend) < 2 * np.abs(folded(previous)))
+            rest = folded(previous[small])
+            x[small] = previous[small] + rest * np.expm1(stride * trend[small] / rest * 0.87)
+            if size == self.n_ions:
+                return x[:count]
+
+
+@dataclass(frozen=True, eq=False)
+class Played(Family):
+    """Any target, with the carriers that the compiler plays: one before each pair of twists, and a last one.
+
+    Parameters: each pulse's angle about x, then an R_z.
+    """
+
+    target: Complex
+
+    @property
+    def levels(self) -> int:
+        return len(self.target)
+
+    def roles(self, pattern: Pattern) -> str:
+        pairs, odd = divmod(len(pattern), 2)
+        return ("cototo" * pairs or "co" * odd) + "to" * odd + "co"
+
+    def ansatz(self, pattern: Pattern) -> Ansatz:
+        m = m_values(self.levels - 1)[:, None]
+        stages = [LinearStage(m**2 if role == "t" else -m) for role in self.roles(pattern)]
+        return Ansatz(jx_eigenvectors(self.levels - 1), dicke_state(self.levels - 1, 0), self.target, stages)
+
+    def draw(self, pattern: Pattern, rng: Generator, count: int) -> Real:
+        roles = np.array(list(self.roles(pattern)))
+        x = rng.uniform(-np.pi, np.pi, (count, len(roles)))
+        x[:, roles == "t"] *= twist_scales(self.levels - 1, True, count) / np.pi
+        x[:, roles == "c"] /= 2
+        return x
+
+    def circuit(self, pattern: Pattern, x: Real) -> Circuit:
+        return _circuit(self.levels - 1, self.roles(pattern), x, rotation("z", 0))
+
+
+def parity_families(target: Complex) -> list[Parity]:
+    """One for the z axis and one for an equatorial axis, where the target has that symmetry."""
+    found = []
+    for axes in ([(0.0, 0.0), (np.pi, 0.0)], [(np.pi / 2, azimuth) for azimuth in _flip_axes(target)]):
+        for polar, azimuth in axes:
+            seen = to_setting(target, polar, azimuth)
+            if np.linalg.norm(seen[1::2]) < 1e-9:
+                found.append(Parity(len(target) - 1, seen[::2], polar, azimuth))
+                break
+    return found
+
+
+def _flip_axes(target: Complex) -> list[float]:
+    """Azimuths α worth testing: a half turn about one needs the phase of t̄_k·t_(N−k) to run as 2αk."""
+    if not np.allclose(np.abs(target), np.abs(target[::-1]), atol=1e-9):
+        return []
+    products = target.conj() * target[::-1]
+    held = np.flatnonzero(np.abs(products) > 1e-6 * np.abs(products).max())
+    if len(held) == 1:
+        return [0.0]
+    nearest = np.argmin(np.diff(held))
+    low, high = held[nearest : nearest + 2]
+    phase = np.angle(products[high] / products[low])
+    return ((phase + 2 * np.pi * np.arange(2 * (high - low))) / (2 * (high - low))).tolist()
+
+
+def _circuit(n_ions: int, roles: str, x: Real, last: Complex) -> Circuit:
+    """A twist about x is one about z between R_y(−π/2) and R_y(π/2)."""
+    rotations, twists, pending = [], [], rotation("z", 0)
+    for role, angle in zip(roles, x, strict=True):
+        if role == "t":
+            rotations.append(rotation("y", -np.pi / 2) @ pending)
+            twists.append(angle)
+            pending = rotation("y", np.pi / 2)
+        else:
+            pending = rotation("x" if role == "c" else "z", angle) @ pending
+    return circuit_from_rotations(n_ions, [*rotations, last @ pending], np.array(twists))
+
+
+def _distinct(infidelity: Real) -> Integers:
+    """One start for each local minimum, best first."""
+    return np.unique(np.round(np.log(infidelity + 1e-30), 2), return_index=True)[1]
+
+
+@lru_cache(maxsize=32)
+def _even_jx_squared(n_ions: int) -> tuple[Real, Real]:
+    steps = np.concatenate([[0], ladder(n_ions), [0]]) / 2
+    diagonal = (steps[:-1] ** 2 + steps[1:] ** 2)[::2]
+    return eigh_tridiagonal(diagonal, (steps[1:-1] * steps[2:])[::2][: len(diagonal) - 1])

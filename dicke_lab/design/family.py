@@ -1,0 +1,74 @@
+"""What the search needs from a family of circuits."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from numpy.random import Generator
+
+from dicke_lab.arrays import Real
+from dicke_lab.design.ansatz import Ansatz
+from dicke_lab.design.circuit import Circuit
+
+# The gate of each layer.
+Pattern = tuple[str, ...]
+
+
+class Family(ABC):
+    """Circuits of one shape, at any depth. Instances are light, so that they can be sent to a worker."""
+
+    #: Seconds of a reference core to spend on each depth, at effort 1.
+    budget_s = 0.3
+    #: Depths tried one by one before slow progress may be taken for a target without structure.
+    probe_depth = 4
+    #: The share of a batch that grows out of the previous depth's best.
+    children = 0.5
+    #: The fewest starts at a depth, whatever they cost.
+    least_starts = 1
+
+    @property
+    @abstractmethod
+    def levels(self) -> int:
+        """The dimension of the space searched."""
+
+    @property
+    def per_layer(self) -> int:
+        """The parameters that a layer adds."""
+        return 3
+
+    @property
+    def counting_depth(self) -> int:
+        """The depth with as many parameters as a state has: the paper's 2N/3."""
+        return -(-2 * (self.levels - 1) // self.per_layer)
+
+    @abstractmethod
+    def ansatz(self, pattern: Pattern) -> Ansatz: ...
+
+    @abstractmethod
+    def roles(self, pattern: Pattern) -> str:
+        """A letter a parameter: t a twist, c a carrier as played, r a rotation that is not, o other."""
+
+    @abstractmethod
+    def draw(self, pattern: Pattern, rng: Generator, count: int) -> Real:
+        """Fresh starts, one a row."""
+
+    @abstractmethod
+    def circuit(self, pattern: Pattern, x: Real) -> Circuit: ...
+
+    def grow(self, pattern: Pattern, position: int, parent: Real, rng: Generator) -> Real:
+        """A start near `parent`, which lacks the layer at `position` of `pattern`."""
+        return self.draw(pattern, rng, 1)[0]
+
+    def refined(self) -> "Family":
+        """The family, with the same parameters, in which the last digits are found."""
+        return self
+
+
+def log_uniform(rng: Generator, low: float, high: float, shape: int | tuple[int, ...] = ()) -> Real:
+    """Either sign, with sizes spread evenly over the decades from `low` to `high`."""
+    return rng.choice([-1.0, 1.0], shape) * np.exp(rng.uniform(np.log(low), np.log(high), shape))
+
+
+def twist_scales(n_ions: int, deep: bool, count: int) -> Real:
+    """A column of twist sizes, one a start. Deep circuits converge from about 1/√N up, and small is short."""
+    low = min(0.8 / np.sqrt(n_ions) if deep else 2 / n_ions, 0.3)
+    return np.geomspace(low, min(np.pi / 2, low * 1.5**count), count + 1)[:-1, None]

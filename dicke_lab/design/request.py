@@ -1,0 +1,126 @@
+"""What a user asks of the search, checked before any work starts."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from dicke_lab.design.gates import GATES
+from dicke_lab.errors import InputError, TooLargeError, notice, quoted
+from dicke_lab.files.documents import choice
+from dicke_lab.limits import MAX_LAYERS, check_seed, whole_number
+from dicke_lab.spin.target_file import TargetLike, load_target
+from dicke_lab.spin.targets import Target
+from dicke_lab.trap.load import TrapLike, load_trap
+from dicke_lab.trap.model import Trap
+
+OBJECTIVES = ("time", "layers", "twist", "noise")
+DEFAULT_INFIDELITY = 1e-4
+MAX_EFFORT = 10_000
+MAX_INTENSITY_ERROR = 0.2
+# For the options that work in the whole space, at every depth, several times over.
+MAX_IONS_WITHOUT_TRUNCATION = 64
+
+
+@dataclass(frozen=True)
+class Request:
+    target: Target
+    trap: Trap
+    layers: int | None
+    infidelity: float
+    objective: str
+    intensity_error: float
+    gates: tuple[str, ...]
+    effort: int
+    seed: int
+
+    @property
+    def only_twists(self) -> bool:
+        return self.gates == ("twist",)
+
+    @property
+    def threshold(self) -> float:
+        """Slightly under the request, so that rounding to DDS words does not carry a schedule over it."""
+        return max(0.95 * self.infidelity, 1e-22)
+
+    def options(self) -> dict[str, Any]:
+        """Everything but the target and the trap, for a circuit's provenance."""
+        return {
+            "objective": self.objective,
+            "requested_infidelity": self.infidelity,
+            "requested_layers": self.layers,
+            "intensity_error": self.intensity_error,
+            "gates": list(self.gates),
+            "effort": self.effort,
+            "seed": self.seed,
+        }
+
+
+def make_request(
+    target: TargetLike,
+    trap: TrapLike | None = None,
+    *,
+    layers: int | None = None,
+    infidelity: float | None = None,
+    objective: str | None = None,
+    intensity_error: float = 0.0,
+    gates: str | Sequence[str] = "twist",
+    effort: int = 1,
+    seed: int = 0,
+) -> Request:
+    """The arguments are those of `design_circuit`."""
+    wanted, loaded = load_target(target), load_trap("default" if trap is None else trap)
+    loaded.check_ions(wanted.n_ions)
+    names = gates.split(",") if isinstance(gates, str) else gates
+    chosen = {choice(name, tuple(GATES), "The gate") for name in names or [""]}
+    only_twists = chosen == {"twist"}
+    if objective is None:
+        objective = "time" if only_twists else "layers"
+    objective = choice(objective, OBJECTIVES, "The objective")
+    if objective == "noise" and math.isinf(loaded.noise.t2_s) and not loaded.noise.intensity:
+        notice(f"The trap '{loaded.name}' has no dephasing or intensity noise, so the objective is time.")
+        objective = "time"
+    if infidelity is not None:
+        infidelity = _within("The infidelity", infidelity, 1, "such as 1e-4")
+    if intensity_error != 0:
+        intensity_error = _within("The intensity error", intensity_error, MAX_INTENSITY_ERROR, "0.01 for 1 %")
+    request = Request(
+        wanted,
+        loaded,
+        None if layers is None else whole_number("The number of layers", layers, 0, MAX_LAYERS),
+        infidelity or (1.0 if objective == "noise" and not intensity_error else DEFAULT_INFIDELITY),
+        objective,
+        float(intensity_error),
+        tuple(gate for gate in GATES if gate in chosen),
+        whole_number("The effort", effort, 1, MAX_EFFORT),
+        check_seed(seed),
+    )
+    _check_combination(request)
+    return request
+
+
+def _within(what: str, value: object, limit: float, example: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < limit:
+        raise InputError(f"{what} is {quoted(value)}. Give a number above 0 and below {limit:g}, {example}.")
+    return float(value)
+
+
+def _check_combination(request: Request) -> None:
+    if not request.only_twists and (request.objective != "layers" or request.intensity_error):
+        raise InputError(
+            f"The gates {', '.join(request.gates)} have no duration or noise on any trap. "
+            "Use the objective 'layers', without an intensity error."
+        )
+    if request.intensity_error and request.trap.gate.echo:
+        raise InputError(
+            f"The trap '{request.trap.name}' splits each gate around a π pulse, whose error the search "
+            "cannot cancel. Set echo = false in its [gate] section, or leave out the intensity error."
+        )
+    whole_space = request.intensity_error or request.objective == "noise" or not request.only_twists
+    if whole_space and request.target.n_ions > MAX_IONS_WITHOUT_TRUNCATION:
+        raise TooLargeError(
+            f"The target has {request.target.n_ions} ions, above the limit of {MAX_IONS_WITHOUT_TRUNCATION} "
+            "for an intensity error, the objective 'noise' or gates other than the twist. "
+            "Leave those out: the default, the shortest sequence, also suffers least from dephasing."
+        )
