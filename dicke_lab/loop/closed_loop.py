@@ -1,0 +1,170 @@
+"""The ask-and-tell loop that every front end drives."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from numpy.typing import ArrayLike
+
+from dicke_lab.backend import Request
+from dicke_lab.design.circuit import Circuit
+from dicke_lab.errors import InputError, quoted
+from dicke_lab.limits import MAX_SHOTS, check_seed, whole_number
+from dicke_lab.loop.answers import ROLL_CALL_SHOTS, RollCall, checked_histograms
+from dicke_lab.loop.model_strategy import ModelStrategy
+from dicke_lab.loop.optimizers import Minimizer
+from dicke_lab.loop.options import Options
+from dicke_lab.loop.paper_strategy import PaperStrategy
+from dicke_lab.loop.result import LoopResult, Progress
+from dicke_lab.loop.strategy import Strategy
+from dicke_lab.loop.verification import (
+    expects_gain,
+    shots_to_verify,
+    verdict,
+    verification_requests,
+    verified,
+)
+from dicke_lab.measurement.analysis import Analysis
+from dicke_lab.measurement.plan import trap_time_s as time_on_trap_s
+from dicke_lab.pulses.compiler import compile_circuit
+from dicke_lab.trap.deviations import Deviations
+from dicke_lab.trap.model import Trap
+
+LEAST_SHOTS = 100
+
+
+class ClosedLoop:
+    """Improves the state that `circuit` prepares on `trap`, from counts alone and in at most `shots`.
+
+    The same seed and the same answers always give the same requests.
+
+    strategy: "model" fits the trap's errors; "paper" gives a measured cost to a black-box optimiser.
+    cost: for "paper", one or two of populations, proxy, fidelity and tomography, as "populations,fidelity".
+    optimizer: for "paper", "spsa", "cma", or minimize(cost, start), which returns its best point.
+    twist_cost_per_us: for "paper", what a microsecond of twisting adds to the cost.
+    stop_at_fidelity: end early once this is probably reached.
+    trap_time_s: take no more shots than fit in this time.
+    track: follow a drift, by forgetting counts over this many shots.
+    """
+
+    def __init__(
+        self,
+        circuit: Circuit,
+        trap: Trap,
+        shots: int = 20_000,
+        seed: int = 0,
+        *,
+        strategy: str = "model",
+        cost: str | None = None,
+        optimizer: str | Minimizer | None = None,
+        twist_cost_per_us: float | None = None,
+        stop_at_fidelity: float | None = None,
+        trap_time_s: float | None = None,
+        track: int | None = None,
+    ) -> None:
+        for value, kind, loader in ((circuit, Circuit, "load_circuit"), (trap, Trap, "load_trap")):
+            if not isinstance(value, kind):
+                raise InputError(
+                    f"The {kind.__name__.lower()} is {quoted(value)}. Give what {loader} returns."
+                )
+        self.options = Options(
+            strategy, cost, optimizer, twist_cost_per_us, stop_at_fidelity, trap_time_s, track
+        )
+        # From here on the truth of a simulated trap is out of reach.
+        trap = trap.model_copy(update={"truth": Deviations()})
+        circuit = replace(circuit, target=circuit.goal())
+        self.budget = whole_number("The number of shots", shots, LEAST_SHOTS, MAX_SHOTS)
+        self._limit = "shots"
+        self._fit_into_time(trap, compile_circuit(circuit, trap).duration_ns)
+        self.shots = 0
+        self._to_verify = shots_to_verify(self.budget, circuit.n_ions)
+        self._to_search = self.budget - 2 * self._to_verify - ROLL_CALL_SHOTS
+        self._strategy: Strategy
+        if self.options.strategy == "model":
+            self._strategy = ModelStrategy(
+                circuit, trap, self._to_search, check_seed(seed), self.options.track
+            )
+        else:
+            self._strategy = PaperStrategy(circuit, trap, self._to_search, check_seed(seed), self.options)
+        self._start = self._strategy.candidate
+        self._roll_call = RollCall.of(trap, circuit.n_ions)
+        self._asked: list[Request] = []
+        self._history: list[Progress] = []
+        self._stopped_on: str | None = None
+        self._fresh: tuple[Analysis, Analysis] | None = None
+
+    def _fit_into_time(self, trap: Trap, sequence_ns: int) -> None:
+        """Time is counted in shots, so that a resumed loop stops where the first would have."""
+        limit_s, shot_s = self.options.trap_time_s, time_on_trap_s(trap, 1, sequence_ns * 1e-9)
+        if limit_s is None or limit_s >= self.budget * shot_s:
+            return
+        if limit_s < LEAST_SHOTS * shot_s:
+            raise InputError(
+                f"The trap time is {limit_s:g} s, and a loop needs at least {LEAST_SHOTS} shots, which take "
+                f"{LEAST_SHOTS * shot_s:.3g} s. Allow more."
+            )
+        self.budget, self._limit = int(limit_s / shot_s), "time"
+
+    def ask(self) -> list[Request]:
+        """The next batch, and the same one again until it is told. Empty once the loop has finished."""
+        if not self._asked and self._fresh is None:
+            self._asked = [*self._next_batch(), self._roll_call.request]
+        return list(self._asked)
+
+    def _next_batch(self) -> list[Request]:
+        candidate, enough = self._strategy.candidate, self.options.stop_at_fidelity
+        left = self._to_search - self.shots - ROLL_CALL_SHOTS
+        if enough is not None and candidate.assured_fidelity >= enough:
+            self._stopped_on = "fidelity"
+        elif requests := self._strategy.ask(left):
+            return requests
+        else:
+            returned = callable(self.options.optimizer) and left > self.budget / 10
+            self._stopped_on = "optimizer" if returned else self._limit
+        return verification_requests(self._start, self._strategy.candidate, self._to_verify)
+
+    def tell(self, answers: Sequence[ArrayLike]) -> None:
+        """Take N+1 counts by k for each request, in order. A bad batch raises and changes nothing."""
+        requests = self.ask()
+        histograms = checked_histograms(answers, requests)
+        roll_call = self._roll_call.after(histograms[-1])
+        shots = self.shots + sum(request.shots for request in requests)
+        if self._stopped_on:
+            self._fresh = verified(self._start, requests[:-1], histograms[:-1])
+        else:
+            self._strategy.tell(histograms[:-1])
+            candidate = self._strategy.candidate
+            if candidate.loss is not None:
+                errors = candidate.model.errors if candidate.model else {}
+                self._history.append(Progress(shots, candidate.stage, candidate.loss, errors))
+        self._roll_call, self.shots, self._asked = roll_call, shots, []
+
+    @property
+    def history(self) -> tuple[Progress, ...]:
+        return tuple(self._history)
+
+    def result(self) -> LoopResult:
+        """Works at any time. Until the fresh shots are in, nothing counts as adopted."""
+        candidate = self._strategy.candidate
+        if self._fresh:
+            adopted, why = verdict(*self._fresh, candidate)
+            best = candidate if adopted else self._start
+        else:
+            adopted, why = False, "This is the best so far, and no fresh shots have checked it."
+            best = candidate if candidate.model is None or expects_gain(candidate) else self._start
+        circuit = best.circuit
+        if circuit != self._start.circuit:
+            tuned = {"strategy": self.options.strategy, "trap": best.trap.name, "shots": self.shots}
+            circuit = replace(circuit, provenance={**circuit.provenance, "closed_loop": tuned})
+        return LoopResult(
+            circuit,
+            best.trap.calibration,
+            compile_circuit(circuit, best.trap),
+            self.shots,
+            self._fresh is not None,
+            adopted,
+            why,
+            self._stopped_on if self._fresh else None,
+            *(self._fresh or (None, None)),
+            candidate.model,
+            self.history,
+        )

@@ -1,0 +1,60 @@
+"""What the paper's strategy minimises: one minus a figure of merit, from a fixed set of settings."""
+
+import numpy as np
+
+from dicke_lab.arrays import Integers
+from dicke_lab.errors import notice
+from dicke_lab.measurement.analysis import analyze
+from dicke_lab.measurement.counts import Counts
+from dicke_lab.measurement.fidelity_plan import plan_fidelity
+from dicke_lab.measurement.harmonics import fewest_settings
+from dicke_lab.measurement.plan import allot_shots, check_measurement
+from dicke_lab.measurement.readout import readout_model
+from dicke_lab.spin.targets import Target
+from dicke_lab.trap.model import Trap
+
+
+def least_shots(name: str, n_ions: int) -> int:
+    """For one evaluation."""
+    return 50 if name in ("populations", "proxy") else max(100, 2 * fewest_settings(n_ions))
+
+
+class Cost:
+    """One evaluation plays `settings` with `shots` each."""
+
+    def __init__(self, name: str, target: Target, trap: Trap, shots: int) -> None:
+        self.name, self._target, self._trap = name, target, trap
+        n_ions, readout = target.n_ions, readout_model(trap, target.n_ions)
+        self._unfold = np.linalg.pinv(readout.confusion, rcond=1e-2)
+        if name == "fidelity":
+            check_measurement(n_ions, trap, name)
+            self._plan = plan_fidelity(target, shots, readout, 5 * fewest_settings(n_ions) // 4)
+            settings, self.shots = self._plan.settings, self._plan.shots
+        else:
+            settings, self.shots = allot_shots(
+                target, n_ions, trap, name if name == "tomography" else "z", shots
+            )
+        self.settings = [(polar, azimuth) for polar, azimuth in settings.tolist()]
+        wanted = target.populations
+        if name == "proxy" and wanted.max() > wanted @ wanted + 1e-9:
+            notice(
+                f"The proxy is not largest at this target, which scores {wanted @ wanted:.3f}: the Dicke "
+                f"state k = {wanted.argmax()} scores {wanted.max():.3f}, so optimising it leads away from "
+                "the target. Use the cost 'populations'."
+            )
+
+    def merit(self, histograms: Integers) -> tuple[float, float]:
+        """The figure, and a fidelity that it probably assures. The σz setting assures none."""
+        if self.name == "tomography":
+            counts = Counts(self._target.n_ions, np.array(self.settings), histograms)
+            found = analyze(counts, self._target, trap=self._trap, reconstruct=True, bootstrap=0, quick=True)
+            assert found.state and found.fidelity
+            return found.state.fidelity(self._target.amplitudes), found.fidelity.interval[0]
+        corrected = histograms @ self._unfold
+        if self.name == "fidelity":
+            estimate = self._plan.estimate(corrected)
+            return estimate.value, estimate.interval[0]
+        populations, wanted = corrected[0] / self.shots[0], self._target.populations
+        if self.name == "proxy":
+            return float(populations @ wanted), 0.0
+        return float(np.sqrt(populations.clip(0) * wanted).sum() ** 2), 0.0

@@ -1,0 +1,65 @@
+"""A schedule as the error model takes it: carrier pulses and whole gates."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from math import sqrt
+
+from dicke_lab.pulses.schedule import Pulse, Schedule
+from dicke_lab.pulses.sequence import Beams, beams
+from dicke_lab.trap.model import Trap
+from dicke_lab.trap.noise import Physics
+
+
+@dataclass(frozen=True)
+class Drive:
+    """A carrier pulse, or the abutting steps of one gate."""
+
+    pulses: tuple[Pulse, ...]
+    key: Hashable = None
+    """Names its free offsets."""
+    gain: float = 1.0
+    """Its believed strength over the plain Hamiltonian's. The compiler has made up for that already, so the
+    fit must not take it for an error."""
+
+    @property
+    def is_gate(self) -> bool:
+        return self.pulses[0].is_gate
+
+
+Drives = tuple[Drive, ...]
+
+
+def drives_of(schedule: Schedule, trap: Trap, keys: Sequence[Hashable]) -> Drives:
+    """`keys` go to the drives in order. There may be more of them."""
+    keyed = zip(_runs(schedule), keys, strict=False)
+    if trap.physics == Physics():
+        return tuple(Drive(run, key) for run, key in keyed)
+    both = [beams(one, schedule.n_ions) for one in (trap, trap.model_copy(update={"physics": Physics()}))]
+    return tuple(Drive(run, key, _gain(run, *both)) for run, key in keyed)
+
+
+def circuit_drives(schedule: Schedule, trap: Trap) -> Drives:
+    """Each key is how many gates come before, and whether this is one. That outlasts a change of angles."""
+    gates = [run[0].is_gate for run in _runs(schedule)]
+    return drives_of(schedule, trap, [(sum(gates[:place]), gate) for place, gate in enumerate(gates)])
+
+
+def twisting_s(drives: Drives) -> float:
+    return 1e-9 * sum(drive.pulses[-1].end_ns - drive.pulses[0].start_ns for drive in drives if drive.is_gate)
+
+
+def _runs(schedule: Schedule) -> list[tuple[Pulse, ...]]:
+    runs: list[tuple[Pulse, ...]] = []
+    for pulse in schedule.pulses:
+        if runs and (runs[-1][-1].end_ns, runs[-1][-1].kind) == (pulse.start_ns, pulse.kind):
+            runs[-1] += (pulse,)
+        else:
+            runs.append((pulse,))
+    return runs
+
+
+@lru_cache(maxsize=256)
+def _gain(run: tuple[Pulse, ...], believed: Beams, plain: Beams) -> float:
+    ratio = abs(believed.believed_angle(run) / (plain.believed_angle(run) or 1.0))
+    return sqrt(ratio) if run[0].is_gate else ratio

@@ -1,0 +1,120 @@
+"""The paper's strategy: a black-box optimiser moves the angles, on a σz cost and then on the fidelity."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from dicke_lab.arrays import Integers, Real
+from dicke_lab.backend import Request
+from dicke_lab.design.circuit import Circuit
+from dicke_lab.errors import InputError, UnplayableError
+from dicke_lab.loop.costs import Cost, least_shots
+from dicke_lab.loop.optimizers import Cma, Optimizer, Spsa, UsersOptimizer
+from dicke_lab.loop.options import Options
+from dicke_lab.loop.retune import angle_slopes
+from dicke_lab.loop.strategy import Candidate
+from dicke_lab.pulses.compiler import compile_circuit, compile_settings
+from dicke_lab.pulses.schedule import Schedule
+from dicke_lab.trap.model import Trap
+
+_FIRST_COST_SHARE = 0.25
+_MOST_EVALUATIONS = 400
+# In the units of `angle_units`. benchmarks/closed_loop.py tunes these.
+_SPSA_STEP, _SPSA_GAIN, _CMA_STEP = 0.12, 0.04, 0.1
+_AVERAGED = 12
+
+
+def angle_units(circuit: Circuit) -> Real:
+    """For each angle, the radians that make a step of ε cost an infidelity of about ε²."""
+    return 1 / np.maximum(np.linalg.norm(angle_slopes(circuit), axis=0), 0.5 * np.sqrt(circuit.n_ions))
+
+
+@dataclass
+class _Stage:
+    cost: Cost
+    evaluations: int
+    """How many are left."""
+
+
+class PaperStrategy:
+    def __init__(self, circuit: Circuit, trap: Trap, shots: int, seed: int, options: Options) -> None:
+        self._design, self._trap, self._options = circuit, trap, options
+        self._units, self._rng = angle_units(circuit), np.random.default_rng(seed)
+        names = options.costs
+        shares = (1.0,) if len(names) == 1 else (_FIRST_COST_SHARE, 1 - _FIRST_COST_SHARE)
+        fewest = 2 if options.optimizer in (None, "spsa") else 4 + int(3 * np.log(len(self._units)))
+        self._stages = []
+        for name, share in zip(names, shares, strict=True):
+            each = max(least_shots(name, circuit.n_ions), int(share * shots) // _MOST_EVALUATIONS)
+            if share * shots < fewest * each:
+                raise InputError(
+                    f"One step on the cost '{name}' takes {fewest * each:,} shots, and the budget leaves it "
+                    f"{int(share * shots):,}. Give more shots, or use the strategy 'model'."
+                )
+            self._stages.append(_Stage(Cost(name, circuit.goal(), trap, each), int(share * shots) // each))
+        self._begin(np.zeros(len(self._units)))
+        self._played: list[list[Schedule]] = []
+        self.candidate = Candidate(circuit, trap)
+
+    def _begin(self, start: Real) -> None:
+        choice, evaluations = self._options.optimizer, self._stages[0].evaluations
+        self._recent: list[tuple[float, float]] = []
+        self._optimizer: Optimizer
+        if callable(choice):
+            self._optimizer = UsersOptimizer(choice, start)
+        elif choice == "cma":
+            self._optimizer = Cma(start, _CMA_STEP, self._rng)
+        else:
+            self._optimizer = Spsa(start, _SPSA_STEP, _SPSA_GAIN, evaluations, self._rng)
+
+    def ask(self, shots: int) -> list[Request]:
+        while self._stages:
+            stage, points = self._stages[0], self._optimizer.ask()
+            if not 0 < len(points) <= min(stage.evaluations, shots // stage.cost.shots.sum()):
+                self._stages.pop(0)
+                if self._stages:
+                    self._begin(self._optimizer.best)
+                continue
+            self._played = [self._schedules(point, stage.cost.settings) for point in points]
+            if any(self._played):
+                return [
+                    Request(schedule, int(count), setting, stage.cost.name)
+                    for schedules in self._played
+                    for schedule, count, setting in zip(
+                        schedules, stage.cost.shots, stage.cost.settings, strict=False
+                    )
+                ]
+            self.tell(np.empty((0, 0), dtype=np.int64))
+        return []
+
+    def tell(self, histograms: Integers) -> None:
+        stage, costs, used = self._stages[0], [], 0
+        for schedules in self._played:
+            if not schedules:
+                # Beyond the trap's limits: never played, and as bad as can be.
+                costs.append(1 + max((cost for cost, _ in self._recent), default=0.0))
+                continue
+            merit, assured = stage.cost.merit(histograms[used : used + len(schedules)])
+            used += len(schedules)
+            costs.append(1 - merit + (self._options.twist_cost_per_us or 0) * schedules[0].twisting_ns / 1e3)
+            self._recent = [*self._recent[1 - _AVERAGED :], (costs[-1], assured)]
+        self._optimizer.tell(np.array(costs))
+        stage.evaluations -= len(costs)
+        circuit = self._circuit(self._optimizer.best)
+        try:
+            compile_circuit(circuit, self._trap)
+        except UnplayableError:
+            return
+        if self._recent:
+            loss, assured = np.mean(self._recent, axis=0).tolist()
+            self.candidate = Candidate(circuit, self._trap, stage.cost.name, loss, assured)
+
+    def _circuit(self, point: Real) -> Circuit:
+        return self._design.with_angles(np.round(self._design.angles + self._units * point, 9))
+
+    def _schedules(self, point: Real, settings: Sequence[tuple[float, float]]) -> list[Schedule]:
+        try:
+            return compile_settings(self._circuit(point), self._trap, settings)
+        except UnplayableError:
+            return []

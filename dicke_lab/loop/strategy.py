@@ -1,0 +1,52 @@
+"""What the loop needs from a way of improving the state."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from dicke_lab.arrays import Integers
+from dicke_lab.backend import Request
+from dicke_lab.design.circuit import Circuit
+from dicke_lab.trap.model import Trap
+
+
+@dataclass(frozen=True)
+class ModelReport:
+    """The fitted errors, and whether to believe them."""
+
+    errors: dict[str, tuple[float, float]]
+    """Value and standard error of each field of [calibration], counted from the trap file's figures."""
+    offsets: dict[str, float]
+    """The kinds of error that differ from pulse to pulse, which the model lacks, and their typical size."""
+    misfit_sigmas: float
+    describes_counts: bool
+    """With those offsets."""
+    gain: float
+    """The fidelity that the candidate is expected to add to the start's."""
+    gain_stderr: float
+
+    @property
+    def fits(self) -> bool:
+        return self.describes_counts and not self.offsets
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A strategy's best so far. Its fidelity comes from the shots that found it, so it proves nothing."""
+
+    circuit: Circuit
+    trap: Trap
+    stage: str = "start"
+    loss: float | None = None
+    """The expected infidelity, or the cost being minimised."""
+    assured_fidelity: float = 0.0
+    """A fidelity that it has probably reached."""
+    model: ModelReport | None = None
+
+
+class Strategy(Protocol):
+    candidate: Candidate
+
+    def ask(self, shots: int) -> list[Request]:
+        """The next batch, of at most the `shots` that are left. Empty when it has no use for them."""
+
+    def tell(self, histograms: Integers) -> None: ...
