@@ -33,6 +33,7 @@ def draw_photons(
     seen = light.copy()
     seen[:, 1:] += readout.crosstalk * light[:, :-1]
     seen[:, :-1] += readout.crosstalk * light[:, 1:]
+    seen *= readout.detector_efficiencies(excited.shape[1])
     mean = readout.dark_counts + readout.bright_counts * (1 + trap.truth.brightness) * seen
     return rng.poisson(mean).astype(np.int64)
 

@@ -26,7 +26,7 @@ class SimulatedTrap:
         self.seed = check_seed(seed)
         self._populations = lru_cache(maxsize=4096)(self._evolve)
         # The simulated clock ticks once a shot. Pulses are too short to count.
-        self.shot_s = 3.6e-3 + trap.readout.duration_s
+        self.shot_s = trap.wiring.preparation_s + trap.readout.duration_s
 
     def serve(self, feed: Feed) -> None:
         while requests := feed.ask():

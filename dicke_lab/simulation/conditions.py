@@ -1,0 +1,129 @@
+"""What the beams and the ions really do in one shot, in rad/s."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from dicke_lab.arrays import Integers, Real
+from dicke_lab.trap.chain import chain_modes
+from dicke_lab.trap.model import Trap
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """How strongly each ion feels each beam and each mode. Ions lit alike form a group."""
+
+    groups: Integers
+    """The group of each ion."""
+    gate_weights: Real
+    """Each group's share of the gate's Rabi frequency."""
+    carrier_weights: Real
+    mode_ratios: Real
+    """Each mode's frequency over the gate mode's."""
+    forces: Real
+    """[ion, mode]: the force, in units of the coupling."""
+    uniform: bool
+    """All ions are taken to be alike, and each pair to have the mean of `pair_forces`."""
+
+    @property
+    def n_ions(self) -> int:
+        return len(self.groups)
+
+    @property
+    def mean_weight(self) -> float:
+        """The weight that gives uniform ions the same mean twist."""
+        return float(self.gate_weights[0]) if self.uniform else math.sqrt(pair_forces(self.forces)[0])
+
+
+def pair_forces(forces: Real) -> Real:
+    """For each mode, the mean of forces[i]·forces[j] over pairs of different ions."""
+    n_ions = len(forces)
+    if n_ions == 1:
+        return forces[0] ** 2
+    return (forces.sum(axis=0) ** 2 - (forces**2).sum(axis=0)) / (n_ions * (n_ions - 1))
+
+
+def breaks_symmetry(trap: Trap, n_ions: int) -> list[str]:
+    """The keys that tell one ion from another."""
+    physics = trap.physics
+    active = {
+        "physics.other_modes": physics.other_modes and n_ions > 1,
+        "physics.gate_beam_width": math.isfinite(physics.gate_beam_width_m) and n_ions > 2,
+        "physics.carrier_beam_width": math.isfinite(physics.carrier_beam_width_m) and n_ions > 2,
+    }
+    return [key for key, on in active.items() if on]
+
+
+@lru_cache(maxsize=16)
+def ion_layout(trap: Trap, n_ions: int, uniform: bool) -> Layout:
+    physics = trap.physics
+    widths_m = (physics.gate_beam_width_m, physics.carrier_beam_width_m)
+    profiles, ratios, shares = np.ones((2, n_ions)), np.ones(1), np.ones((n_ions, 1))
+    if physics.other_modes or min(widths_m) < math.inf:
+        chain = chain_modes(trap, n_ions)
+        profiles = np.array([chain.beam_profile(width_m) for width_m in widths_m])
+        # Mirror images must be equal to the last bit, to share a group.
+        profiles = (profiles + profiles[:, ::-1]) / 2
+        if physics.other_modes:
+            ratios = chain.frequencies_hz / trap.mode.frequency_hz
+            shares = chain.lamb_dicke / trap.mode.lamb_dicke
+    forces = profiles[0][:, None] * shares
+    if uniform:
+        gate_weight, carrier_weight = (
+            np.sqrt(np.abs(pair_forces(forces)[:1])),
+            profiles[1].mean(keepdims=True),
+        )
+        return Layout(np.zeros(n_ions, dtype=int), gate_weight, carrier_weight, ratios, forces, True)
+    weights, groups = np.unique(profiles, axis=1, return_inverse=True)
+    return Layout(groups.ravel(), weights[0], weights[1], ratios, forces, False)
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    trap: Trap
+    layout: Layout
+    rabi: float
+    coupling: float
+    stark: float
+    """At full amplitude."""
+    mode: float
+    qubit: float
+    imbalance: float
+
+    @classmethod
+    def of(cls, trap: Trap, layout: Layout, time_s: float = 0.0, intensity: float = 1.0) -> "Conditions":
+        """`time_s` into the run, in a shot whose Rabi frequencies are `intensity` times their mean."""
+        truth, noise = trap.truth, trap.noise
+        # The kernel divides each tone by its calibrated share, which a schedule does not record.
+        blue = (1 + truth.tone_imbalance) / (1 + trap.calibration.tone_imbalance)
+        red = (1 - truth.tone_imbalance) / (1 - trap.calibration.tone_imbalance)
+        tones, imbalance = (
+            ((blue + red) / 2, (blue - red) / (blue + red)) if trap.gate.kind == "ms" else (1, 0)
+        )
+        return cls(
+            trap,
+            layout,
+            rabi=math.tau * trap.carrier.rabi_hz * (1 + truth.rabi) * intensity,
+            coupling=math.tau * trap.gate.coupling_hz * (1 + truth.coupling) * intensity * tones,
+            stark=math.tau * (trap.gate.stark_shift_hz + truth.stark_shift_hz) * intensity**2,
+            mode=math.tau * (trap.mode.frequency_hz + truth.mode_hz + noise.mode_drift_hz_per_s * time_s),
+            qubit=math.tau * (truth.qubit_hz + noise.qubit_drift_hz_per_s * time_s),
+            imbalance=imbalance,
+        )
+
+    @property
+    def modes(self) -> Real:
+        """An error in the gate mode's frequency shifts every mode alike."""
+        return self.mode + math.tau * self.trap.mode.frequency_hz * (self.layout.mode_ratios - 1)
+
+    @property
+    def dephasing(self) -> float:
+        """The rate of each ion's jump operator σz/2."""
+        return 2 / self.trap.noise.t2_s
+
+    @property
+    def collective_dephasing(self) -> float:
+        """The rate of the jump operator J_z."""
+        return 2 / self.trap.noise.collective_t2_s

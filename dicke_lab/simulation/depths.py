@@ -1,0 +1,97 @@
+"""How many quanta of motion to keep, from bounds on what the errors can excite."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import gammainc
+
+from dicke_lab.simulation.conditions import Conditions
+from dicke_lab.simulation.gate_path import GatePath
+from dicke_lab.simulation.other_modes import pair_phases
+
+# The share of an error's effect that may fall outside the expansion. State vectors are cheap, so get less.
+_DENSITY_TOLERANCE = 3e-3
+_VECTOR_TOLERANCE = 1e-4
+# Fewer quanta than this are not followed.
+_FEWEST_QUANTA = 1e-10
+
+
+def poisson_depth(mean: float, tolerance: float) -> int:
+    """The least n with P(more than n) ≤ tolerance·P(more than 0)."""
+    if mean > 1e4:
+        return round(min(mean, 1e9))
+    depth = int(mean)
+    while gammainc(depth + 1, mean) > -tolerance * math.expm1(-mean):
+        depth += 1
+    return depth
+
+
+def gate_mode_depth(
+    paths: Sequence[GatePath], conditions: Conditions, density: bool, last_is_exact: bool
+) -> tuple[int, str]:
+    """The depth, and the source that asks for it. The last gate's leftover may be traced in closed form."""
+    if not paths:
+        return 0, ""
+    trap, spin = conditions.trap, conditions.layout.n_ions / 2
+    noise, tolerance = trap.noise, _DENSITY_TOLERANCE if density else _VECTOR_TOLERANCE
+    heat = noise.heating_per_s * (paths[-1].gate.spans[-1].start_s + paths[-1].gate.duration_s)
+    spread = 2 * (noise.phonons + heat) + 1
+    reaches = np.array([np.abs(path.samples.alpha).max() for path in paths])
+    pushes = np.array([path.samples.area(path.samples.drive) for path in paths])
+    residuals = np.array([abs(path.residuals[0]) for path in paths])
+    fields = np.array([path.samples.area(path.samples.field * path.samples.alpha) for path in paths])
+    occupation = (reaches * spin) ** 2 + spread
+    # Each gate's displacement of the state with the largest spin.
+    moves = {
+        "loops that do not close (truth.mode, noise.mode_drift)": residuals[: -1 if last_is_exact else None],
+        "the Stark shift and the qubit's offset": np.minimum(fields, pushes + reaches),
+        "truth.tone_imbalance and physics.off_resonant_carrier": np.array([p.sideways_reach for p in paths]),
+        "physics.lamb_dicke_corrections": (
+            trap.physics.lamb_dicke_corrections * trap.mode.lamb_dicke**2 * pushes * occupation / 2
+        ),
+    }
+    # Density matrices cost more, so they take the gates' displacements to point in random directions.
+    quanta = {
+        key: spread * (spin * np.linalg.norm(move, 2 if density else 1)) ** 2 for key, move in moves.items()
+    }
+    total = float(sum(map(math.sqrt, quanta.values())) ** 2)
+    flip = spread * float(reaches.max()) ** 2
+    depths = {"": 0}
+    if total > _FEWEST_QUANTA:
+        flips = any(path.samples.field.any() or path.sideways_reach for path in paths)
+        least = 3 if trap.physics.lamb_dicke_corrections else 1
+        depths[max(quanta, key=quanta.__getitem__)] = max(
+            least, poisson_depth(total + flips * flip, tolerance)
+        )
+    if jumps := max(_jumps(path, conditions) for path in paths):
+        # Depth 0 is exact for one jump in a gate. Two are correlated through the motion.
+        weight = 0.3 * min(jumps, 1) * -math.expm1(-4 * flip)
+        if weight > tolerance / 3:
+            depths["dephasing and scattering in the gates"] = poisson_depth(4 * flip, tolerance / 3 / weight)
+    if heat and (total > 1e-6 or residuals[-1] > 1e-3 * reaches.max()):
+        returned = heat * min(20, total + (2 * spin * residuals[-1]) ** 2) / spread
+        depths["noise.heating"] = 2 * max(1, poisson_depth(returned, 3 * tolerance))
+    source = max(depths, key=depths.__getitem__)
+    return depths[source], source + (", with noise.phonons" if source and noise.phonons > 0.5 else "")
+
+
+def _jumps(path: GatePath, conditions: Conditions) -> float:
+    """The mean number of jumps in a gate that do not commute with its force."""
+    n_ions, gate = conditions.layout.n_ions, path.gate
+    dephasing = (conditions.dephasing + conditions.collective_dephasing * n_ions) / 4 * (gate.kind == "ms")
+    return n_ions * gate.duration_s * (dephasing + conditions.trap.noise.gate_scattering_per_s / 2)
+
+
+def other_modes_depth(paths: Sequence[GatePath], conditions: Conditions) -> int:
+    forces, spread = conditions.layout.forces[:, 1:], 2 * conditions.trap.noise.other_phonons + 1
+    quanta = sum(spread * np.abs(path.residuals[1:]) ** 2 @ (forces**2).sum(axis=0) / 4 for path in paths)
+    pairs = np.triu_indices(len(forces), 1)
+    uneven = sum(
+        np.var(pair_phases(forces, path.samples.twists[1:, -1, -1])[pairs]) * len(pairs[0]) / 4
+        for path in paths
+    )
+    # Even depth 0 counts each gate's leftover, and misses only their interference.
+    if quanta < max(_FEWEST_QUANTA, 2e-3 * uneven):
+        return 0
+    return max(1, poisson_depth(float(quanta), 3e-3))

@@ -1,0 +1,139 @@
+"""The part of a gate that has a closed form, and what is left over.
+
+In a basis whose z is the gate's axis, the force (f·a† + f*·a)·S gives exactly D(α·S)·exp(iφS²), with
+α = −i∫f and φ = ∫Im(α*·α̇), for each mode. Fields along that axis add phases. For a Mølmer–Sørensen gate the
+basis follows the drive axis and the swing θ(t) of the off-resonant carrier; y is then the qubit's z at θ = 0.
+"""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from dicke_lab.arrays import Complex, Real
+from dicke_lab.simulation.conditions import Conditions
+from dicke_lab.simulation.gate_steps import gate_grid
+from dicke_lab.simulation.time_grid import ENDS
+from dicke_lab.simulation.timeline import Gate
+from dicke_lab.simulation.turns import turn, turn_z
+
+# Takes x to y, y to z and z to x.
+_TO_DRIVE_AXIS = turn(np.full(3, 2 * np.pi / 3 / np.sqrt(3)))
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Signals whose last two axes are the step and its start, middle and end. Vectors come first."""
+
+    step_s: Real
+    amplitude: Real
+    drive: Complex
+    """f of the gate mode."""
+    alpha: Complex
+    twists: Real
+    """φ of each mode."""
+    phases: Real
+    """The integral of each group's field along the axis."""
+    field: Real
+    """[vector, group]: the rest of the field, h·J."""
+    force: Complex
+    """[vector, group]: the rest of the force, a†·F·J + h.c."""
+    qubit_axis: Real
+
+    def steps(self, chosen: slice) -> "Samples":
+        return replace(self, **{item.name: getattr(self, item.name)[..., chosen, :] for item in fields(self)})
+
+    def area(self, signal: np.ndarray) -> float:
+        """∫|signal|dt, roughly, and the largest over any leading axes."""
+        return float((np.abs(signal) * self.step_s).sum(axis=(-1, -2)).max()) / 3
+
+
+@dataclass(frozen=True, eq=False)
+class GatePath:
+    gate: Gate
+    samples: Samples
+    entry: Complex
+    """Each group's turn from the gate's basis to the schedule's, at the start."""
+    exit: Complex
+    residuals: Complex
+    """α of each mode at the end."""
+    swung_twists: Real
+    """φ of each mode from the part of its force that the carrier swings onto y. Zero for the gate mode."""
+    sideways_reach: float
+    """The largest displacement by the force that is left over, for unit spin."""
+
+
+def gate_path(gate: Gate, conditions: Conditions) -> GatePath:
+    trap, layout = conditions.trap, conditions.layout
+    grid = gate_grid(gate, conditions)
+    start_s, _, amplitude, offset, misalignment, beat, beat_phase = np.array(
+        [span[1:] for span in gate.spans]
+    ).T[:, grid.span, None]
+    beta = beat_phase + beat * grid.elapsed_s
+    strength, imbalance = conditions.coupling * amplitude, conditions.imbalance * (gate.kind == "ms")
+    weights, zero = layout.gate_weights[:, None, None], np.zeros_like(beta)
+
+    # How the tones push along the drive axis and across it, and their carrier in the same two directions.
+    along: np.ndarray = strength * np.exp(-1j * beta)
+    across = 1j * imbalance * along
+    carrier_along = carrier_across = zero
+    if trap.physics.off_resonant_carrier:
+        along, across = 2 * strength * np.cos(beta), 2 * strength * np.sin(beta)
+        carrier_across, carrier_along = along / trap.mode.lamb_dicke, -across / trap.mode.lamb_dicke
+        carrier_along, across = carrier_along * (imbalance if gate.kind == "ms" else 1), imbalance * across
+    cosine, sine = np.cos(misalignment), np.sin(misalignment)
+    push_x, push_z = along * sine + across * cosine, along * cosine - across * sine
+    detuned = conditions.qubit - offset + conditions.stark * (amplitude * weights) ** 2 + zero
+
+    swing = zero
+    if gate.kind == "ms":
+        if trap.physics.off_resonant_carrier:
+            swing = grid.integral(carrier_along * sine + carrier_across * cosine)
+            # The force acts about the mean of the swing, so the closed form is taken there.
+            swing = swing - np.average(swing[:, :-3].mean(axis=1), weights=amplitude[:, 0] ** 2 * grid.step_s)
+        field_y, field_z = _swung(
+            detuned, weights * (carrier_along * cosine - carrier_across * sine), weights * swing
+        )
+    else:
+        field_y, field_z = 0 * detuned, detuned + weights * carrier_along
+
+    rotating = np.exp(1j * conditions.modes[:, None, None] * (start_s + grid.elapsed_s))
+    mean_swing = layout.mean_weight * swing
+    drives = rotating * (push_z * np.cos(mean_swing))
+    alphas = grid.integral(-1j * drives)
+    twists = grid.integral(-(alphas.conj() * drives).real)
+
+    force = np.zeros((3, len(weights), len(beta), 3), dtype=complex)
+    sideways_reach, swung_twists = 0.0, np.zeros(len(rotating))
+    if swing is not zero or push_x.any():
+        sideways = np.array([push_x + 0 * weights, *_swung(zero, push_z, weights * swing)]) * rotating[0]
+        sideways[2] -= drives[0]
+        force = (weights * sideways)[..., ENDS]
+        sideways_reach = float(np.abs(grid.integral(sideways)).max())
+    if swing is not zero and len(rotating) > 1 and not layout.uniform:
+        swung = rotating[1:] * (push_z * np.sin(mean_swing))
+        swung_twists[1:] = grid.integral(-(grid.integral(-1j * swung).conj() * swung).real)[:, -1, -1]
+
+    flat, swung_by = zero[:, ENDS], mean_swing[:, ENDS]
+    samples = Samples(
+        grid.step_s[:, None],
+        amplitude + flat,
+        drives[0, :, ENDS],
+        alphas[0, :, ENDS],
+        twists[..., ENDS],
+        grid.integral(field_z)[..., ENDS],
+        np.array([0 * field_y[..., ENDS], field_y[..., ENDS], 0 * field_y[..., ENDS]]),
+        force,
+        np.array(
+            [flat, np.cos(swung_by), -np.sin(swung_by)] if gate.kind == "ms" else [flat, flat, flat + 1]
+        ),
+    )
+    turns = turn(np.multiply.outer(np.outer([swing[0, -3], swing[-1, -1]], layout.gate_weights), [1, 0, 0]))
+    if gate.kind == "ms":
+        turns = np.array([turn_z(gate.first_axis), turn_z(gate.last_axis)])[:, None] @ _TO_DRIVE_AXIS @ turns
+    return GatePath(gate, samples, turns[0], turns[1], alphas[:, -1, -1], swung_twists, sideways_reach)
+
+
+def _swung(y: np.ndarray, z: np.ndarray, angle: Real) -> tuple[np.ndarray, np.ndarray]:
+    """The y and z parts of a vector, seen from a basis turned by `angle` about x."""
+    cosine, sine = np.cos(angle), np.sin(angle)
+    return y * cosine + z * sine, z * cosine - y * sine

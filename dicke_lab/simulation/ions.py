@@ -1,0 +1,130 @@
+"""The ions during one shot."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.linalg import expm
+
+from dicke_lab.arrays import Complex, Real
+from dicke_lab.simulation.block_space import BlockSpace
+from dicke_lab.simulation.conditions import Conditions
+from dicke_lab.simulation.gate_evolution import twisted
+from dicke_lab.simulation.gate_path import GatePath
+from dicke_lab.simulation.jumps import dissipate
+from dicke_lab.simulation.motion import Motion
+from dicke_lab.simulation.space import Space
+from dicke_lab.simulation.timeline import Span
+from dicke_lab.simulation.turns import bloch_rotation, inverse, turn, turn_z
+from dicke_lab.spin.blocks import PIState
+
+# Jumps about different axes are pooled until each ion has this chance of one.
+_POOL = 0.01
+# After this exponent nothing is left to dephase.
+_FULLY_DEPHASED = 60.0
+_ALONG_Z = np.diag([0.0, 0.0, 1.0])
+
+
+@dataclass(eq=False)
+class Ions:
+    """Between gates the ions do not interact, so turns and jumps are gathered and applied once.
+
+    The true state is `state` after the `local` and `collective` jumps, the `heat`, and then the `turns`.
+    """
+
+    conditions: Conditions
+    space: Space
+    motion: Motion
+    state: Complex
+    turns: Complex
+    local: Real = field(default_factory=lambda: np.zeros((3, 3)))
+    collective: Real = field(default_factory=lambda: np.zeros((3, 3)))
+    heat: float = 0.0
+
+    @classmethod
+    def pumped(cls, conditions: Conditions, space: Space, motion: Motion) -> "Ions":
+        state = np.zeros((space.size, 1, motion.size), dtype=complex)
+        state[:, 0, 0] = space.initial(conditions.trap.noise.pumping_error)
+        return cls(conditions, space, motion, state, turn(np.zeros((len(space.layout.gate_weights), 3))))
+
+    def copy(self) -> "Ions":
+        """Arrays are replaced and never changed, so copies may share them."""
+        return replace(self)
+
+    def play(self, span: Span) -> None:
+        """A carrier pulse or a dark time."""
+        conditions, noise = self.conditions, self.conditions.trap.noise
+        rabi = conditions.rabi * span.amplitude * self.space.layout.carrier_weights
+        fields = np.outer(rabi, [math.cos(span.phase), math.sin(span.phase), 0])
+        fields[:, 2] = conditions.qubit - span.offset
+        scattering = noise.carrier_scattering_per_s * span.amplitude
+        self.heat += noise.heating_per_s * span.duration_s
+        slices = self.slices(span, conditions)
+        slice_s = span.duration_s / slices
+        one_slice = turn(fields * slice_s)
+        for _ in range(slices):
+            if self.space.density:
+                self._gather(
+                    _mean_qubit_axis(fields[0] * slice_s) if span.amplitude else _ALONG_Z, slice_s, scattering
+                )
+            self.turns = one_slice @ self.turns
+        if span.offset:
+            self.turns = turn_z(span.offset * span.duration_s) @ self.turns
+
+    @staticmethod
+    def slices(span: Span, conditions: Conditions) -> int:
+        """Jumps in the dark all commute. In a pulse their axis turns, so few may be pooled."""
+        rate = conditions.dephasing + conditions.collective_dephasing * conditions.layout.n_ions
+        return int(bool(span.amplitude) * rate * span.duration_s / _POOL) + 1
+
+    def _gather(self, axes: Real, duration_s: float, scattering: float = 0.0) -> None:
+        conditions, n_ions = self.conditions, self.space.n_ions
+        local = min(conditions.dephasing * duration_s, _FULLY_DEPHASED)
+        collective = min(conditions.collective_dephasing * duration_s, _FULLY_DEPHASED)
+        if np.trace(self.local + n_ions * self.collective) + local + n_ions * collective > _POOL:
+            self._apply_jumps()
+        rotation = bloch_rotation(self.turns[0])
+        axes = rotation.T @ axes @ rotation
+        self.local = self.local + local * axes + min(scattering * duration_s, _FULLY_DEPHASED) * np.eye(3)
+        self.collective = self.collective + collective * axes
+
+    def _apply_jumps(self) -> None:
+        if isinstance(self.space, BlockSpace) and (self.local.any() or self.collective.any()):
+            self.state = dissipate(self.state, self.space, self.motion, self.local, self.collective)
+            self.local = self.collective = np.zeros((3, 3))
+
+    def play_gate(self, path: GatePath) -> None:
+        """All of a gate but the displacements that it leaves. `state` ends in the gate's basis."""
+        conditions = self.conditions
+        dephasing = bool(conditions.dephasing or conditions.collective_dephasing)
+        if dephasing and path.gate.kind == "light-shift" and not conditions.trap.noise.gate_scattering_per_s:
+            # It commutes with a σz force.
+            self._gather(_ALONG_Z, path.gate.duration_s)
+            dephasing = False
+        self._apply_jumps()
+        state = self.space.rotate(self.state, inverse(path.entry) @ self.turns)
+        if self.heat and self.motion.depth > 1:
+            lowering, raising = self.motion.commutators
+            state = state @ expm(-self.heat * lowering @ raising).T
+        self.state = twisted(state, path, self.space, self.motion, conditions, dephasing)
+        self.turns, self.heat = path.exit, 0.0
+
+    def spin_state(self, frame_rad: float) -> PIState:
+        self._apply_jumps()
+        return self.space.reduce(self.space.rotate(self.state, turn_z(frame_rad) @ self.turns))
+
+
+def _mean_qubit_axis(rotation: Real) -> Real:
+    """The time average of n·nᵀ, where n is the qubit's z seen from a frame that makes this rotation."""
+    angle = math.hypot(*rotation) + 1e-100
+    x, y, z = rotation / angle
+    # n = fixed + first·cos + second·sin
+    parts = np.array([[z * x, z * y, z * z], [-z * x, -z * y, 1 - z * z], [-y, x, 0]])
+    cosine, sine = math.sin(angle) / angle, 2 * math.sin(angle / 2) ** 2 / angle
+    cosine_2, sine_2 = math.sin(2 * angle) / (2 * angle), math.sin(angle) ** 2 / angle
+    moments = [
+        [1, cosine, sine],
+        [cosine, (1 + cosine_2) / 2, sine_2 / 2],
+        [sine, sine_2 / 2, (1 - cosine_2) / 2],
+    ]
+    return parts.T @ np.array(moments) @ parts

@@ -1,0 +1,116 @@
+"""One shot, up to the end of its last gate."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dicke_lab.errors import TooLargeError, notice
+from dicke_lab.simulation.block_space import BlockSpace
+from dicke_lab.simulation.conditions import Conditions, ion_layout
+from dicke_lab.simulation.depths import gate_mode_depth, other_modes_depth
+from dicke_lab.simulation.full_space import FullSpace
+from dicke_lab.simulation.gate_evolution import displaced
+from dicke_lab.simulation.gate_path import GatePath, gate_path
+from dicke_lab.simulation.ions import Ions
+from dicke_lab.simulation.method import Method, build_space, fits
+from dicke_lab.simulation.motion import motion_expansion, motion_size
+from dicke_lab.simulation.other_modes import OtherModes, boson_count, branch_count
+from dicke_lab.simulation.symmetric_space import SymmetricSpace
+from dicke_lab.simulation.timeline import Gate, Timeline
+from dicke_lab.spin.blocks import PIState
+
+# A symmetric state stays a vector if the last gate displaces its largest spin by less than this.
+_SMALL_DISPLACEMENT = 0.1
+# The other modes' branches are followed only while the state has fewer amplitudes than this.
+_MOST_BRANCHED = 4_000_000
+
+
+def play_gates(head: Timeline, method: Method, conditions: Conditions, repeats: int = 1) -> Ions:
+    """The ions after `head`. The motion matters no more, so it is traced out where that is cheaper.
+
+    The work is refused at once if `repeats` such shots would not fit.
+    """
+    noise, layout = conditions.trap.noise, conditions.layout
+    paths = [gate_path(item, conditions) for item in head if isinstance(item, Gate)]
+    density = method in (Method.COLLECTIVE, Method.BLOCKS)
+    last_move = abs(paths[-1].residuals[0]) * layout.n_ions * (noise.phonons + 0.5) ** 0.5 if paths else 0
+    last_is_exact = density or (method is Method.SYMMETRIC and last_move > _SMALL_DISPLACEMENT)
+    depth, source = gate_mode_depth(paths, conditions, density, last_is_exact)
+    evaluations = repeats * _evaluations(head, paths, conditions, density)
+    columns = motion_size(depth, noise.phonons, density)
+    if not fits(method, layout.n_ions, 1, columns, evaluations):
+        cause = f"{source} need{'s' * source.startswith(('noise', 'physics'))} {columns:,} states of motion"
+        raise TooLargeError(
+            f"Simulating {layout.n_ions} ions as {method.value} would take too much memory or time: "
+            + (f"{cause}, and " if source else "")
+            + (f"noise.intensity needs {repeats} evolutions, and " if repeats > 1 else "")
+            + f"the pulses need {evaluations // repeats // 4:,} steps each. Lessen those errors or the rates "
+            "under [noise], or use fewer ions."
+        )
+    space = build_space(method, layout)
+    ions = Ions.pumped(conditions, space, motion_expansion(depth, noise.phonons, density))
+    others = None
+    if isinstance(space, FullSpace) and len(layout.mode_ratios) > 1 and paths:
+        others = OtherModes(space, noise.other_phonons, _affordable_depth(paths, ions, evaluations))
+    upcoming = iter(paths)
+    for item in head:
+        if not isinstance(item, Gate):
+            ions.play(item)
+            continue
+        path = next(upcoming)
+        ions.play_gate(path)
+        if path is paths[-1] and last_is_exact:
+            return _traced(ions, complex(path.residuals[0]))
+        ions.state = displaced(ions.state, complex(path.residuals[0]), space, ions.motion)
+        if others:
+            ions.state = others.displace(ions.state, path.residuals)
+    if others and (lost := 1 - float(np.linalg.norm(ions.state)) ** 2) > 5e-3:
+        notice(
+            "The other modes are driven so hard that not all their motion could be followed. The rest, "
+            f"{lost:.0%} of the state, counts as fully mixed, so the fidelity may be off by about as much."
+        )
+    if isinstance(space, FullSpace) and np.ptp(layout.carrier_weights) == 0:
+        return _as_blocks(ions, space.reduce(space.rotate(ions.state, ions.turns)), np.eye(2)[None])
+    return ions
+
+
+def _evaluations(head: Timeline, paths: list[GatePath], conditions: Conditions, density: bool) -> int:
+    """How often the time derivative is needed. A gate with nothing left over takes none."""
+    trap = conditions.trap
+    stepped = (
+        len(path.samples.step_s)
+        for path in paths
+        if density or trap.physics.lamb_dicke_corrections or path.sideways_reach or path.samples.field.any()
+    )
+    return 4 * (
+        sum(stepped) + sum(Ions.slices(item, conditions) for item in head if not isinstance(item, Gate))
+    )
+
+
+def _affordable_depth(paths: list[GatePath], ions: Ions, evaluations: int) -> int:
+    conditions, n_ions = ions.conditions, ions.space.n_ions
+    bosons = boson_count(n_ions, conditions.trap.noise.other_phonons)
+    depth = min(other_modes_depth(paths, conditions), 40)
+    while depth:
+        branches = branch_count(bosons, depth)
+        small = branches * ions.state.size <= _MOST_BRANCHED
+        if small and fits(Method.FULL, n_ions, branches, ions.motion.size, 3 * evaluations):
+            break
+        depth -= 1
+    return depth
+
+
+def _traced(ions: Ions, alpha: complex) -> Ions:
+    space = ions.space
+    if isinstance(space, SymmetricSpace):
+        return _as_blocks(ions, space.reduce_displaced(ions.state, ions.motion, alpha), ions.turns)
+    state = displaced(ions.state, alpha, space, ions.motion, rows=1)
+    return replace(ions, state=state, motion=motion_expansion(0, 0.0, True))
+
+
+def _as_blocks(ions: Ions, state: PIState, turns: np.ndarray) -> Ions:
+    layout = ion_layout(ions.conditions.trap, state.n_ions, True)
+    space = build_space(Method.BLOCKS if len(state.blocks) > 1 else Method.COLLECTIVE, layout)
+    assert isinstance(space, BlockSpace)
+    conditions = replace(ions.conditions, layout=layout)
+    return Ions(conditions, space, motion_expansion(0, 0.0, True), space.embed(state), turns)

@@ -1,0 +1,103 @@
+"""A schedule as the ions meet it: every moment covered, in seconds and rad/s."""
+
+import math
+from typing import NamedTuple
+
+from dicke_lab.pulses.schedule import Kind, Schedule
+from dicke_lab.trap.deviations import Deviations
+
+# Mølmer–Sørensen pulses whose axes differ by more than this are separate gates.
+_SAME_AXIS = 0.05
+
+
+class Span(NamedTuple):
+    """A pulse, or with zero amplitude a dark time. `offset` and `beat` are in rad/s."""
+
+    kind: Kind
+    start_s: float
+    duration_s: float
+    amplitude: float = 0.0
+    offset: float = 0.0
+    phase: float = 0.0
+    beat: float = 0.0
+    beat_phase: float = 0.0
+
+
+class Gate(NamedTuple):
+    """Gate pulses along one axis with no carrier between them, so they share one path in phase space.
+
+    The axis turns from `first_axis` to `last_axis` with the offsets, and each span's phase counts from it.
+    """
+
+    spans: tuple[Span, ...]
+    first_axis: float
+    last_axis: float
+
+    @property
+    def kind(self) -> Kind:
+        return self.spans[0].kind
+
+    @property
+    def duration_s(self) -> float:
+        return sum(span.duration_s for span in self.spans)
+
+
+Timeline = tuple[Span | Gate, ...]
+
+
+def split_timeline(schedule: Schedule, truth: Deviations) -> tuple[Timeline, tuple[Span, ...]]:
+    """Everything up to the end of the last gate, which a tomography's schedules share, and the rest."""
+    head: list[Span | Gate] = []
+    tail: list[Span] = []
+    for span in _spans(schedule, truth):
+        if span.kind == "carrier":
+            tail.append(span)
+            continue
+        last = head[-1] if head and not any(dark.amplitude for dark in tail) else None
+        if isinstance(last, Gate) and last.kind == span.kind and _continues(last, span):
+            head.pop()
+            spans = (*last.spans, *(dark._replace(kind=span.kind) for dark in tail))
+            first_axis, axis = last.first_axis, last.last_axis
+        else:
+            head.extend(tail)
+            spans, first_axis, axis = (), span.phase, span.phase
+        tail = []
+        spans = (*spans, span._replace(phase=span.phase - axis))
+        head.append(Gate(spans, first_axis, axis + span.offset * span.duration_s))
+    return tuple(head), tuple(tail)
+
+
+def _continues(gate: Gate, span: Span) -> bool:
+    return span.kind == "light-shift" or abs(math.sin(span.phase - gate.last_axis)) < _SAME_AXIS
+
+
+def _spans(schedule: Schedule, truth: Deviations) -> list[Span]:
+    pulses = schedule.pulses
+    # Walking backwards, each pulse learns when the light of its run of abutting pulses really ends.
+    ends_ns = [0.0] * len(pulses)
+    next_start_ns = run_end_ns = math.inf
+    for index, pulse in reversed(list(enumerate(pulses))):
+        if pulse.end_ns < next_start_ns:
+            run_end_ns = min(pulse.end_ns + truth.pulse_length_s * 1e9, next_start_ns)
+        ends_ns[index] = min(run_end_ns, next_start_ns)
+        next_start_ns = pulse.start_ns
+    spans = []
+    now_ns: float = pulses[0].start_ns if pulses else 0
+    for pulse, end_ns in zip(pulses, ends_ns, strict=True):
+        if end_ns <= pulse.start_ns:
+            continue
+        if pulse.start_ns > now_ns:
+            spans.append(Span("carrier", now_ns * 1e-9, (pulse.start_ns - now_ns) * 1e-9))
+        now_ns = end_ns
+        times = (pulse.start_ns * 1e-9, (end_ns - pulse.start_ns) * 1e-9)
+        if not pulse.amplitude:
+            spans.append(Span("carrier", *times))
+            continue
+        offset, phase = math.tau * pulse.offset_hz, pulse.phase_rad
+        if pulse.kind == "ms":
+            phase += truth.gate_phase_rad
+        elif pulse.kind == "light-shift":
+            offset = phase = 0.0
+        beat = (math.tau * pulse.beat_hz, pulse.beat_phase_rad)
+        spans.append(Span(pulse.kind, *times, pulse.amplitude, offset, phase, *beat))
+    return spans

@@ -1,0 +1,32 @@
+"""Rotations of a single ion, as 2 × 2 matrices in the order |0⟩, |1⟩."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dicke_lab.arrays import Complex, Real
+from dicke_lab.spin.operators import spin_matrices
+
+_SPIN = np.array(spin_matrices(1))
+
+
+def turn(vector: ArrayLike) -> Complex:
+    """exp(−i·vector·σ/2), for each vector along the last axis."""
+    vectors = np.asarray(vector, dtype=float)
+    half = np.sqrt((vectors**2).sum(axis=-1, keepdims=True)) / 2 + 1e-300
+    flat = np.cos(half) * [1, 0, 0, 1] - 1j * (np.sin(half) / half * vectors) @ _SPIN.reshape(3, 4)
+    return flat.reshape(*vectors.shape[:-1], 2, 2)
+
+
+def turn_z(angle: float) -> Complex:
+    phase = np.exp(0.5j * angle)
+    return np.array([[phase, 0], [0, phase.conjugate()]])
+
+
+def inverse(turns: Complex) -> Complex:
+    return turns.conj().swapaxes(-1, -2)
+
+
+def bloch_rotation(one_turn: Complex) -> Real:
+    """The 3 × 3 matrix that the turn applies to the Bloch vector."""
+    turned = one_turn @ _SPIN @ inverse(one_turn)
+    return 2 * (_SPIN.reshape(3, 4).conj() @ turned.reshape(3, 4).T).real
