@@ -12,6 +12,9 @@ A common AOM takes the part that all tones share, and the envelope.
 import math
 from typing import NamedTuple
 
+import numpy as np
+
+from dicke_lab.arrays import Real
 from dicke_lab.errors import UnplayableError
 from dicke_lab.pulses.schedule import Kind, Pulse
 from dicke_lab.trap.model import Trap
@@ -56,6 +59,16 @@ def relative_field(tone: Tone, asf: int) -> float:
     if tone.saturation is not None:
         drive, full = (math.sin(math.pi / 2 * value / tone.saturation) for value in (drive, full))
     return (drive / full) ** tone.passes
+
+
+def amplitude_levels(trap: Trap, kind: Kind) -> Real:
+    """Every amplitude that `round_pulse` can return, rising from 0."""
+    role = lead_role(kind, trap.wiring)
+    lead: Tone = getattr(trap.wiring, role)
+    highest = round(min(lead.max_amplitude, lead.saturation or 1) * FULL_ASF)
+    gain = _gain(role, kind, trap)
+    levels = np.array([gain * relative_field(lead, asf) for asf in range(highest + 1)])
+    return levels[levels <= 1]
 
 
 def round_pulse(pulse: Pulse, trap: Trap) -> Pulse:

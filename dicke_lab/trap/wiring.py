@@ -36,7 +36,7 @@ class Wiring(Section):
     phase: Literal["clear", "sync"] = "clear"
     """Both restart the accumulators every shot. Only SYNC lets tones sit on different cards."""
     dds_clock_hz: Hertz = Field(default=1e9, ge=500e6, le=1e9)
-    settle_s: Seconds = Field(default=96e-9, ge=16e-9, le=100e-6)
+    settle_s: Seconds = Field(default=96e-9, ge=64e-9, le=100e-6)
     """The dark time kept on either side of a change of words between two pulses."""
     common: CommonTone = Field(default_factory=CommonTone)
     carrier: CarrierTone = Field(default_factory=CarrierTone)
@@ -90,6 +90,10 @@ class Wiring(Section):
                 raise ValueError(
                     f"{first} and {second} are both on '{one.dds}', but they play at the same time. "
                     "Give each its own DDS channel"
+                )
+            if first == "common" and one.switch and one.switch == other.switch:
+                raise ValueError(
+                    f"common and {second} are both switched by '{one.switch}'. Keep it on common"
                 )
             shared = ("attenuation_db", "switch", "inverted", "latency_s", "centre_hz", "order", "passes")
             if one.dds == other.dds and any(getattr(one, key) != getattr(other, key) for key in shared):

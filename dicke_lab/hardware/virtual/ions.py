@@ -1,0 +1,146 @@
+"""The simulated ions behind the virtual core. They see light and give photons, and know no schedule."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from dicke_lab.hardware.virtual.faults import VirtualFaultError
+from dicke_lab.pulses.program import expected_cooling_counts
+from dicke_lab.pulses.schedule import Pulse, Schedule
+from dicke_lab.simulation.ion_loss import IonLoss
+from dicke_lab.simulation.photons import Flags
+from dicke_lab.simulation.simulated_trap import SimulatedTrap
+from dicke_lab.trap.model import Trap
+
+# Shorter than this, a set of beams is a moment in switching and does nothing.
+_SHORTEST_STAGE_NS = 500
+# Detection light that has been on for longer than this has destroyed the state before the count begins.
+_LONGEST_LEAD_NS = 20_000
+_LARGEST_DRAW = 256
+
+
+class VirtualIons:
+    """`bench` is the truth. `decoded` is the schedule that the light of the last shot amounted to."""
+
+    def __init__(self, bench: Trap, n_ions: int, seed: int) -> None:
+        bench.check_ions(n_ions)
+        self.bench, self.n_ions, self.seed = bench, n_ions, seed
+        self.loss = IonLoss(bench, n_ions, np.random.default_rng([seed, 1]))
+        self.decoded, self.imbalance = Schedule(n_ions, ()), 0.0
+        self.lit: frozenset[str] = frozenset()
+        self._stages = [frozenset(stage.beams) for stage in bench.wiring.stages]
+        self._holds, self._detection = (
+            frozenset(bench.wiring.during_pulses),
+            frozenset(bench.wiring.detection.beams),
+        )
+        self._simulators: dict[tuple[float, int], SimulatedTrap] = {}
+        self._changed_ns = self._closed_ns = self._stages_done = 0
+        self._seen: list[tuple[int, Pulse, float]] = []
+        self._fault = ""
+        self._counts: list[int] = []
+        self.set_clock(0)
+
+    def set_clock(self, shots_taken: int) -> None:
+        """Draws and drifts follow the run's count of shots, so a resumed run continues exactly."""
+        self._shots = shots_taken
+        self._rng = np.random.default_rng([self.seed, 2, shots_taken])
+        self._drawn_for: object = None
+        self._draws: Iterator[list[int]] = iter(())
+
+    def light(self, time_ns: int, beams: frozenset[str]) -> None:
+        stages, lit = self._stages, self.lit
+        if time_ns - self._changed_ns >= _SHORTEST_STAGE_NS:
+            if stages[0] <= lit and not (
+                self._stages_done < len(stages) and stages[self._stages_done] <= lit
+            ):
+                self._start_over()
+            while self._stages_done < len(stages) and stages[self._stages_done] <= lit:
+                self._stages_done += 1
+        self.lit, self._changed_ns = beams, time_ns
+
+    def drive(self, end_ns: int, pulse: Pulse | None, imbalance: float) -> None:
+        if pulse is None:
+            self._fault = "the tones that were on together are neither a carrier nor a pair of sidebands"
+            return
+        if self.lit != self._holds:
+            self._fault = (
+                f"during a pulse {sorted(self.lit)} were on, and the bench needs {sorted(self._holds)}"
+            )
+        elif self._stages_done < len(self._stages):
+            self._fault = (
+                f"a pulse came before the stage '{self.bench.wiring.stages[self._stages_done].name}'"
+            )
+        self._seen.append((end_ns - pulse.duration_ns, pulse, imbalance))
+        self._changed_ns = end_ns
+
+    def photons(self, detector: int, opened_ns: int, closed_ns: int) -> int:
+        """Gates that overlap in time belong to one count."""
+        if opened_ns >= self._closed_ns:
+            self._closed_ns = closed_ns
+            self._counts = self._count(opened_ns, closed_ns - opened_ns)
+        return self._counts[detector] if detector < len(self._counts) else 0
+
+    def _start_over(self) -> None:
+        self._stages_done, self._seen, self._fault = 0, [], ""
+
+    def _count(self, opened_ns: int, duration_ns: int) -> list[int]:
+        present = self.loss.present(opened_ns * 1e-9)
+        holds_state = self._fault or self._seen or self._stages_done == len(self._stages)
+        if holds_state and self._detection <= self.lit and opened_ns - self._changed_ns < _LONGEST_LEAD_NS:
+            seen, fault = self._seen, self._fault
+            self._start_over()
+            if fault:
+                raise VirtualFaultError(f"The virtual ions got no usable shot: {fault}. Check [wiring].")
+            return self._detect(seen, duration_ns, present)
+        readout, loss = self.bench.readout, self.bench.wiring.loss
+        light = present if readout.detector == "per-ion" else present.sum(keepdims=True)
+        per_ion = expected_cooling_counts(self.bench) / loss.duration_s * (1 + self.bench.truth.brightness)
+        rates = light * (per_ion * (self._stages[0] <= self.lit)) + readout.dark_counts / readout.duration_s
+        means = rates * (duration_ns * 1e-9)
+        return (np.rint(means).astype(int) if readout.perfect else self._rng.poisson(means)).tolist()
+
+    def _detect(self, seen: list[tuple[int, Pulse, float]], duration_ns: int, present: Flags) -> list[int]:
+        shot = [(start_ns - seen[0][0], pulse, imbalance) for start_ns, pulse, imbalance in seen], duration_ns
+        if shot != self._drawn_for:
+            self.decoded = Schedule(
+                self.n_ions, tuple(replace(pulse, start_ns=at) for at, pulse, _ in shot[0])
+            )
+            areas = [(p.amplitude * p.duration_ns, imbalance) for _, p, imbalance in seen if p.kind == "ms"]
+            mean = sum(area * imbalance for area, imbalance in areas) / (sum(area for area, _ in areas) or 1)
+            # Rounding the two amplitude words alone leaves some 1e-4, which is not worth a costlier model.
+            self.imbalance = round(mean, 3)
+            self._drawn_for, self._draws = shot, self._draw(self._simulator(duration_ns))
+        counts = next(self._draws)
+        if not present.all():
+            simulator = self._simulator(duration_ns)
+            counts = simulator.photons(self.decoded, 1, self._rng, self._shots * simulator.shot_s, present)[
+                0
+            ].tolist()
+        self._shots += 1
+        return counts
+
+    def _draw(self, simulator: SimulatedTrap) -> Iterator[list[int]]:
+        shots = 16
+        while True:
+            yield from simulator.photons(
+                self.decoded, shots, self._rng, self._shots * simulator.shot_s
+            ).tolist()
+            shots = min(2 * shots, _LARGEST_DRAW)
+
+    def _simulator(self, duration_ns: int) -> SimulatedTrap:
+        """For the imbalance that the light really has, and the time for which the counters were open."""
+        if (key := (self.imbalance, duration_ns)) not in self._simulators:
+            bench, readout = self.bench, self.bench.readout
+            longer = duration_ns * 1e-9 / readout.duration_s
+            counts = {
+                name: longer * getattr(readout, name)
+                for name in ("duration_s", "bright_counts", "dark_counts")
+            }
+            changes = {
+                "truth": bench.truth.model_copy(update={"tone_imbalance": self.imbalance}),
+                "calibration": bench.calibration.model_copy(update={"tone_imbalance": 0.0}),
+                "readout": readout.model_copy(update=counts),
+            }
+            self._simulators[key] = SimulatedTrap(bench.model_copy(update=changes), self.seed)
+        return self._simulators[key]

@@ -1,0 +1,104 @@
+"""The system calls of ARTIQ's firmware, and the CPU time that each costs."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from artiq.coredevice.exceptions import DMAError
+from numpy import int64
+
+from dicke_lab.hardware.virtual.rtio import Rtio, Trace
+
+
+@dataclass(frozen=True)
+class CpuCosts:
+    """In nanoseconds. The defaults are the upper bounds in ARTIQ's own hardware tests, for a Kasli."""
+
+    ttl_event: int = 480
+    spi_event: int = 11_000 // 8
+    """set_mu is 8 events in 11 µs."""
+    recorded_event: int = 11_000
+    playback: int = 4_500
+    counter: int = 1_000
+    rpc: int = 3_500_000
+    # ARTIQ publishes no bound for the rest, so these are cautious guesses.
+    rpc_word: int = 4_000
+    input_event: int = 1_000
+    dma_lookup: int = 100_000
+
+
+class Syscalls:
+    """The rtio_ and dma_ methods have the names and arguments of the firmware's."""
+
+    def __init__(self, rtio: Rtio, costs: CpuCosts) -> None:
+        self.rtio, self.costs = rtio, costs
+        self.cursor_mu = 0
+        self._recording: tuple[str, Trace] | None = None
+        self._pointers: dict[str, int] = {}
+        self._traces: dict[int, Trace] = {}
+        self._recorded = 0
+
+    def rtio_init(self) -> None:
+        self._recording = None
+        self.rtio.reset()
+
+    def rtio_get_counter(self) -> Any:
+        self.rtio.now_ns += self.costs.counter
+        return int64(self.rtio.now_ns)
+
+    def rtio_get_destination_status(self, destination: int) -> bool:
+        return True
+
+    def rtio_output(self, target: int, data: int) -> None:
+        target, data = int(target), int(data) & 0xFFFF_FFFF
+        if self._recording:
+            self.rtio.now_ns += self.costs.recorded_event
+            self._recording[1].events.append((self.cursor_mu, target, data))
+            return
+        is_spi = target >> 8 in self.rtio.crate.spi_channels
+        self.rtio.output(
+            self.cursor_mu, target, data, self.costs.spi_event if is_spi else self.costs.ttl_event
+        )
+
+    def rtio_input_timestamped_data(self, timeout_mu: int, channel: int) -> tuple[int, int]:
+        event = self.rtio.read(int(channel), math.inf if timeout_mu < 0 else int(timeout_mu))
+        self.rtio.now_ns += self.costs.input_event
+        return event
+
+    def rtio_input_timestamp(self, timeout_mu: int, channel: int) -> Any:
+        return int64(self.rtio_input_timestamped_data(timeout_mu, channel)[0])
+
+    def rtio_input_data(self, channel: int) -> int:
+        return self.rtio_input_timestamped_data(-1, channel)[1]
+
+    def dma_record_start(self, name: str) -> None:
+        if self._recording:
+            raise DMAError("DMA is already recording")
+        self.dma_erase(name)
+        self._recording = name, Trace()
+
+    def dma_record_stop(self, duration_mu: int, enable_ddma: bool) -> None:
+        if not self._recording:
+            raise DMAError("DMA is not recording")
+        (name, trace), self._recording = self._recording, None
+        trace.duration_ns = int(duration_mu)
+        self._recorded += 1
+        self._pointers[name], self._traces[self._recorded] = self._recorded, trace
+        self.rtio.now_ns += self.costs.dma_lookup
+
+    def dma_erase(self, name: str) -> None:
+        self._traces.pop(self._pointers.pop(name, 0), None)
+
+    def dma_retrieve(self, name: str) -> tuple[Any, int, bool]:
+        if name not in self._pointers:
+            raise DMAError("DMA trace not found")
+        self.rtio.now_ns += self.costs.dma_lookup
+        return int64(self._traces[self._pointers[name]].duration_ns), self._pointers[name], False
+
+    def dma_playback(self, timestamp_mu: int, pointer: int, enable_ddma: bool) -> None:
+        self.rtio.now_ns += self.costs.playback
+        self.rtio.play(self._traces[pointer], int(timestamp_mu))
+
+    def forget_outcomes(self) -> None:
+        for trace in self._traces.values():
+            trace.outcome = None
