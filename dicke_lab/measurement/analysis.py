@@ -1,0 +1,245 @@
+"""From counts to everything that they say about the state."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from dicke_lab.errors import InputError, TooLargeError
+from dicke_lab.limits import check_seed, whole_number
+from dicke_lab.measurement import merit
+from dicke_lab.measurement.bounds import bounds_from_populations, bounds_from_witnesses
+from dicke_lab.measurement.consistency import drift_p_value, later_rows, settings_p_value
+from dicke_lab.measurement.counts import Counts, PhotonCounts
+from dicke_lab.measurement.estimate import LinearEstimator
+from dicke_lab.measurement.estimator import Estimators
+from dicke_lab.measurement.findings import Analysis
+from dicke_lab.measurement.frequencies import Frequencies, merge_settings, tally
+from dicke_lab.measurement.harmonics import fewest_settings
+from dicke_lab.measurement.likelihood import OutcomeModel
+from dicke_lab.measurement.observables import pauli_observable, pauli_powers, projector, symmetric_observable
+from dicke_lab.measurement.populations import pole_signs, population_figures, z_populations
+from dicke_lab.measurement.readout import readout_model
+from dicke_lab.measurement.readout_base import ReadoutModel
+from dicke_lab.measurement.readout_thresholded import ThresholdedReadout
+from dicke_lab.measurement.reconstruction import CONVERGED_GAP, default_resamples, reconstruct_state
+from dicke_lab.measurement.support import MAX_IONS_BEYOND_Z, check_memory, model_mismatch, unresolved
+from dicke_lab.spin.targets import Target
+from dicke_lab.trap.model import Trap
+
+_FEWEST_RESAMPLES, _MOST_RESAMPLES = 10, 10_000
+_USELESS_STDERR = 0.25
+_FAILED_TESTS = {
+    "settings": "No single state explains these settings together (p = {:.1g}). The state drifted between "
+    "them, or the pulses are not global or not at the stated angles. The error bars do not cover that.",
+    "drift": "The early and late shots of the same settings disagree (p = {:.1g}), so something drifted. "
+    "The figures are averages over the run.",
+    "likelihood": "The likeliest state fits the counts badly (p = {:.1g}). Look for drift, pulses that are "
+    "not global, or a wrong readout model.",
+}
+
+
+def check_options(n_ions: int, paulis: Sequence[str] = (), bootstrap: int | None = None) -> None:
+    """Refuse options that `analyze` would refuse, before any shots are spent."""
+    for name in paulis:
+        pauli_powers(name, n_ions)
+    if paulis and n_ions > MAX_IONS_BEYOND_Z:
+        raise TooLargeError(
+            f"Pauli expectations of {n_ions} ions are above the limit of {MAX_IONS_BEYOND_Z}. Leave them out."
+        )
+    if bootstrap not in (None, 0):
+        whole_number("The number of resamples (0 for none)", bootstrap, _FEWEST_RESAMPLES, _MOST_RESAMPLES)
+
+
+def analyze(
+    counts: Counts | PhotonCounts,
+    target: Target | None = None,
+    *,
+    trap: Trap | None = None,
+    reconstruct: bool = False,
+    seed: int = 0,
+    paulis: Sequence[str] = (),
+    bootstrap: int | None = None,
+    correct_readout: bool = True,
+    quick: bool = False,
+    progress: Callable[[float, float], None] | None = None,
+) -> Analysis:
+    """Whatever these settings determine, and a note for what they do not.
+
+    `trap` gives the readout model. Photon counts need it; counts by k are corrected only if it is given.
+    `bootstrap` is the number of resamples of a reconstruction. `quick` is for live displays: it keeps the
+    populations, the fidelity and what was asked for by name, and leaves out the rest.
+    """
+    n_ions, paulis = counts.n_ions, [paulis] if isinstance(paulis, str) else paulis
+    if target:
+        target.check_ions(n_ions, "the counts")
+    check_options(n_ions, paulis, bootstrap)
+    rng = np.random.default_rng(check_seed(seed))
+    found = Analysis(
+        n_ions, counts.shots, target, paulis=dict.fromkeys(name.strip().upper() for name in paulis)
+    )
+    counts, readout = _choose_readout(found, counts, trap, correct_readout, quick)
+    if not found.shots:
+        found.notes.append("There are no shots.")
+        return found
+    early, late = _tally_halves(found, counts, readout)
+    data = early + late
+    only_z = bool(pole_signs(data.settings, n_ions).all())
+    estimators = None
+    if readout.resolved and (paulis or not only_z):
+        estimators = Estimators(data.settings, data.shots, readout, target.amplitudes if target else None)
+    _add_populations(found, data, estimators, only_z)
+    headline = _add_fidelity(found, data, estimators, None if quick else rng) if target else None
+    if estimators:
+        _add_observables(found, data, estimators, everything=not (quick or only_z))
+    if not quick:
+        p_values = {
+            "settings": settings_p_value(data, estimators.harmonics) if estimators else None,
+            "drift": drift_p_value(early, late, data, headline.weights if headline else None),
+        }
+        found.p_values = {name: value for name, value in p_values.items() if value is not None}
+    if reconstruct:
+        resamples = int(bootstrap) if bootstrap is not None else 0 if quick else default_resamples(n_ions)
+        _add_reconstruction(found, data, estimators, resamples, rng, progress)
+    found.notes += [
+        _FAILED_TESTS[name].format(max(found.p_values[name], 1e-99)) for name in found.failed_tests
+    ]
+    return found
+
+
+def _choose_readout(
+    found: Analysis, counts: Counts | PhotonCounts, trap: Trap | None, correct: bool, quick: bool
+) -> tuple[Counts | PhotonCounts, ReadoutModel]:
+    exact = ReadoutModel(counts.n_ions)
+    if trap is None:
+        if isinstance(counts, PhotonCounts):
+            raise InputError("Photon counts cannot be read without a readout model. Give the trap.")
+        return counts, exact
+    readout = readout_model(trap, counts.n_ions)
+    found.notes += readout.notes
+    if isinstance(counts, PhotonCounts) and found.shots and not quick:
+        found.notes += model_mismatch(counts, readout)
+    if readout.corrects and correct:
+        found.readout = "calibration" if readout.calibrated else "trap file"
+        readout = ThresholdedReadout(readout) if isinstance(counts, Counts) else readout
+        if not readout.resolved:
+            found.notes.append(f"{unresolved(readout)} Only approximate populations are given.")
+        return counts, readout
+    found.readout = "none" if readout.corrects else "perfect"
+    if isinstance(counts, PhotonCounts):
+        counts = Counts(
+            counts.n_ions, counts.settings, np.array([readout.histogram(row) for row in counts.photons])
+        )
+    return counts, exact
+
+
+def _tally_halves(
+    found: Analysis, counts: Counts | PhotonCounts, readout: ReadoutModel
+) -> tuple[Frequencies, Frequencies]:
+    """The early and the late visits to each setting."""
+    settings, places = merge_settings(counts)
+    found.n_settings = len(settings)
+    if found.n_ions > MAX_IONS_BEYOND_Z:
+        along_z = pole_signs(settings, found.n_ions) != 0
+        problem = f"Settings other than σz have a limit of {MAX_IONS_BEYOND_Z} ions, not {found.n_ions}."
+        if not along_z.any():
+            raise TooLargeError(f"{problem} Add the σz setting, (0, 0).")
+        if not along_z.all():
+            found.notes.append(f"{problem} They were left out.")
+        settings, places = (
+            settings[along_z],
+            np.append(np.where(along_z, np.cumsum(along_z) - 1, -1), -1)[places],
+        )
+    check_memory(found.n_ions, len(settings))
+    later = later_rows(places)
+    early, late = (tally(counts, readout, settings, np.where(half, places, -1)) for half in (~later, later))
+    return early, late
+
+
+def _add_populations(found: Analysis, data: Frequencies, estimators: Estimators | None, only_z: bool) -> None:
+    if (measured := z_populations(data, estimators)) is None:
+        found.notes.append("There are no shots at the σz setting, (0, 0), so there are no populations.")
+        return
+    found.populations, target = measured.values, found.target
+    found.population_stderrs = measured.stderrs if data.readout.resolved else None
+    if target is None:
+        return
+    found.figures = population_figures(measured, found.populations, target)
+    if not data.readout.resolved or not measured.shots:
+        return
+    if only_z and max(target.populations[[0, -1]]) > 1 - 1e-12:
+        found.fidelity = measured.estimate(target.populations, target.populations)
+    else:
+        found.fidelity_bounds = bounds_from_populations(measured, found.populations, target.amplitudes)
+
+
+def _add_fidelity(
+    found: Analysis, data: Frequencies, estimators: Estimators | None, rng: np.random.Generator | None
+) -> LinearEstimator | None:
+    """Without `rng`, the only bounds are those from σz."""
+    assert found.target
+    amplitudes = found.target.amplitudes
+    estimator = estimators.of(projector(amplitudes)) if estimators else None
+    if estimator:
+        found.fidelity = estimator.estimate(data)
+    if found.fidelity and found.fidelity.stderr < _USELESS_STDERR:
+        found.fidelity_bounds = None
+    elif estimators and rng:
+        model = OutcomeModel(estimators.harmonics, data.readout.response)
+        lower, upper = bounds_from_witnesses(data, model, amplitudes, rng)
+        known = found.fidelity_bounds or (0.0, 1.0)
+        lower, upper = sorted((max(lower, known[0]), min(upper, known[1])))
+        found.fidelity_bounds = (lower, upper)
+    if found.fidelity is None and data.readout.resolved:
+        subject = "This setting does" if found.n_settings == 1 else f"These {found.n_settings:,} settings do"
+        found.notes.append(
+            f"{subject} not determine the fidelity{', only bounds on it' if found.fidelity_bounds else ''}. "
+            "A full run with --measure fidelity does."
+            if found.n_ions <= MAX_IONS_BEYOND_Z
+            else "The σz setting does not determine the fidelity, only bounds on it."
+        )
+    interval = found.fidelity.interval if found.fidelity else found.fidelity_bounds
+    if interval and 1 < found.n_ions <= MAX_IONS_BEYOND_Z and (estimators or found.fidelity):
+        found.entanglement = merit.entanglement_witness(
+            amplitudes, found.fidelity.value if found.fidelity else None, interval
+        )
+    return estimator
+
+
+def _add_observables(found: Analysis, data: Frequencies, estimators: Estimators, everything: bool) -> None:
+    for name in found.paulis:
+        estimator = estimators.of(pauli_observable(pauli_powers(name, found.n_ions), found.n_ions))
+        found.paulis[name] = estimator.estimate(data) if estimator else None
+    if everything:
+        estimator = estimators.of(symmetric_observable(np.eye(found.n_ions + 1, dtype=complex)))
+        found.symmetric_weight = estimator.estimate(data) if estimator else None
+        found.squeezing = merit.squeezing(estimators, data)
+        if found.target:
+            found.fisher_bound = merit.fisher_bound(found.target.amplitudes, estimators, data)
+
+
+def _add_reconstruction(
+    found: Analysis,
+    data: Frequencies,
+    estimators: Estimators | None,
+    resamples: int,
+    rng: np.random.Generator,
+    progress: Callable[[float, float], None] | None,
+) -> None:
+    found.state_determined = estimators is not None and estimators.determine_state
+    if estimators is None or not found.state_determined:
+        if data.readout.resolved:
+            found.notes.append(
+                "The settings do not determine the state, so it was not reconstructed. That takes at least "
+                f"{fewest_settings(found.n_ions):,} settings spread over a hemisphere, as --measure "
+                f"tomography plays them; these counts have {found.n_settings:,}."
+            )
+        return
+    amplitudes = found.target.amplitudes if found.target else None
+    found.reconstruction = result = reconstruct_state(data, estimators, amplitudes, resamples, rng, progress)
+    if result.p_value is not None:
+        found.p_values["likelihood"] = result.p_value
+    if result.gap >= CONVERGED_GAP:
+        found.notes.append(
+            "The reconstruction is not certified: another state's log-likelihood may be up to "
+            f"{result.gap:.2g} higher."
+        )

@@ -1,0 +1,184 @@
+"""The settings and shots that measure one target's fidelity with the least variance.
+
+For given weights the best share of shots is proportional to each setting's standard deviation, and for given
+shares the best weights are a least-squares problem. Alternating the two on a dense grid solves the convex
+design problem, while the settings that matter least are dropped along the way.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from dicke_lab.arrays import Complex, Integers, Real
+from dicke_lab.errors import InputError
+from dicke_lab.measurement.estimate import Estimate, LinearEstimator
+from dicke_lab.measurement.estimator import Estimators, moment_covariances, predicted_errors, shot_variances
+from dicke_lab.measurement.harmonics import fewest_settings, harmonics_by_parity, spiral_settings
+from dicke_lab.measurement.observables import projector
+from dicke_lab.measurement.readout_base import ReadoutModel
+from dicke_lab.measurement.reference import reference_populations
+from dicke_lab.measurement.weights import LEAST_RIDGE, Conditions
+from dicke_lab.spin.targets import Target
+
+_Z_SHARE = 0.02
+"""The σz setting always gets this much, so that every run has populations."""
+_SHOTS_PER_SETTING = 6
+_ALLOWED_LOSS = 1.03
+
+
+@dataclass(frozen=True, eq=False)
+class FidelityPlan:
+    """The first setting is σz."""
+
+    settings: Real
+    shots: Integers
+    estimator: LinearEstimator
+    predicted_stderr: float
+    """For a fidelity near 0.9."""
+
+    @property
+    def weights(self) -> Real:
+        return self.estimator.weights
+
+    def estimate(self, histograms: Real) -> Estimate:
+        """From N+1 counts by k for each setting."""
+        return self.estimator.from_histograms(histograms)
+
+
+def plan_fidelity(
+    target: Target, shots: int, readout: ReadoutModel | None = None, max_settings: int | None = None
+) -> FidelityPlan:
+    """Raises InputError if so few shots or settings cannot determine the fidelity."""
+    return _plan(target.amplitudes.astype(complex).tobytes(), shots, readout, max_settings)
+
+
+def whole_shots(shares: Real, total: int) -> Integers:
+    """`total` shots in proportion to `shares`, with two for each setting if they go round, or else one."""
+    least = min(2, total // len(shares))
+    low, high = 0.0, total / shares.sum()
+    for _ in range(60):
+        middle = (low + high) / 2
+        low, high = (middle, high) if np.maximum(middle * shares, least).sum() <= total else (low, middle)
+    exact = np.maximum(low * shares, least)
+    shots = np.floor(exact).astype(np.int64)
+    shots[np.argsort(shots - exact, kind="stable")[: total - shots.sum()]] += 1
+    return shots
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Some of the grid's settings, with their shares of the shots."""
+
+    chosen: Integers
+    shares: Real
+    moment_weights: Real | None = None
+    variance: float = np.inf
+    """Times the number of shots."""
+
+
+class DesignSearch:
+    """The design problem on a grid whose first setting is σz, for a state with these populations on it."""
+
+    def __init__(self, amplitudes: Complex, grid: Real, populations: Real, readout: ReadoutModel) -> None:
+        self.grid, self._n_ions = grid, readout.n_ions
+        self._harmonics = harmonics_by_parity(grid, self._n_ions)
+        self._covariances = moment_covariances(populations, readout)
+        self._wanted = projector(amplitudes).coefficients
+
+    def reweighted(self, design: Design, rounds: int) -> Design:
+        """Its variance is infinite if the settings do not determine the fidelity."""
+        harmonics = self._harmonics[0][design.chosen], self._harmonics[1][design.chosen]
+        covariances = self._covariances[design.chosen]
+        for _ in range(rounds):
+            conditions = Conditions(harmonics, design.shares, self._n_ions, LEAST_RIDGE)
+            unknowns = conditions.start(self._wanted)
+            if np.linalg.norm(conditions.measured(unknowns) - self._wanted) > 1e-5:
+                return Design(design.chosen, design.shares)
+            if design.moment_weights is not None:
+                unknowns = conditions.nearest(unknowns, design.moment_weights)
+            weights = conditions.moment_weights(conditions.improve(unknowns, covariances, 25, 1e-4))
+            spreads = np.sqrt(shot_variances(weights, covariances))
+            # Overshooting the proportional rule empties the poor settings sooner.
+            shares = spreads * np.sqrt(spreads / design.shares)
+            shares = np.maximum(shares / shares.sum(), 1e-3 / len(shares))
+            design = Design(design.chosen, shares / shares.sum(), weights, float(spreads.sum() ** 2))
+        return design
+
+    def thinned(self, design: Design, most: int, rounds: int, step: float) -> Design:
+        """Drop settings, a fraction `step` at a time, down to `most` and then while it costs little."""
+        least_variance, dropped = design.variance, len(design.chosen)
+        while (count := len(design.chosen)) > 1:
+            dropped = min(dropped, max(int(step * count), 1))
+            kept = np.sort(
+                np.append(np.argsort(-design.shares[1:], kind="stable")[: count - dropped - 1] + 1, 0)
+            )
+            shares, weights = design.shares[kept], design.moment_weights
+            fewer = Design(
+                design.chosen[kept], shares / shares.sum(), None if weights is None else weights[kept]
+            )
+            fewer = self.reweighted(fewer, rounds)
+            if fewer.variance < (1.3 * design.variance if count > most else _ALLOWED_LOSS * least_variance):
+                design, least_variance = fewer, min(least_variance, fewer.variance)
+            elif dropped > 1 and (count > most or dropped > count / 12):
+                dropped //= 2
+            elif count > most and np.isfinite(fewer.variance):
+                design = fewer
+            else:
+                break
+        return design
+
+
+def candidate_grid(n_ions: int, density: float) -> Real:
+    """σz, then the equator, where parities are measured, then `density` times the fewest settings."""
+    equator = np.column_stack([np.full(2 * n_ions, np.pi / 2), np.arange(2 * n_ions) * np.pi / (2 * n_ions)])
+    return np.vstack([[0.0, 0.0], equator, spiral_settings(int(density * fewest_settings(n_ions)))])
+
+
+def _effort(n_ions: int) -> tuple[float, int, int, float]:
+    """The grid's density, the first rounds, the rounds after each drop, and the drop. A round costs N⁶."""
+    if n_ions <= 14:
+        return 10, 20, 3, 0.2
+    return (5, 10, 2, 0.25) if n_ions <= 24 else (3, 4, 1, 0.25)
+
+
+@lru_cache(maxsize=8)
+def _best_design(key: bytes, readout: ReadoutModel | None) -> tuple[DesignSearch, Design]:
+    """The design for many shots, on a grid cut down to it."""
+    amplitudes = np.frombuffer(key, dtype=complex)
+    n_ions = len(amplitudes) - 1
+    density, first_rounds, rounds, step = _effort(n_ions)
+
+    def search_on(grid: Real) -> DesignSearch:
+        populations = reference_populations(amplitudes, n_ions, grid)
+        return DesignSearch(amplitudes, grid, populations, readout or ReadoutModel(n_ions))
+
+    search = search_on(candidate_grid(n_ions, density))
+    count = len(search.grid)
+    design = search.reweighted(Design(np.arange(count), np.full(count, 1 / count)), first_rounds)
+    design = search.thinned(design, count, rounds, step)
+    kept = Design(np.arange(len(design.chosen)), design.shares, design.moment_weights, design.variance)
+    return search_on(search.grid[design.chosen]), kept
+
+
+@lru_cache(maxsize=16)
+def _plan(key: bytes, shots: int, readout: ReadoutModel | None, max_settings: int | None) -> FidelityPlan:
+    amplitudes = np.frombuffer(key, dtype=complex)
+    n_ions = len(amplitudes) - 1
+    search, design = _best_design(key, readout)
+    limit = min(shots, max_settings or shots)
+    wanted = min(limit, max(shots // _SHOTS_PER_SETTING, int(1.4 * fewest_settings(n_ions))))
+    if len(design.chosen) > wanted:
+        design = search.thinned(design, wanted, 2, 0.1)
+    settings, shares = search.grid[design.chosen], design.shares.copy()
+    shares[0] = max(shares[0], _Z_SHARE)
+    if len(settings) <= limit:
+        allotted = whole_shots(shares, shots)
+        model = readout or ReadoutModel(n_ions)
+        if estimator := Estimators(settings, allotted, model, amplitudes).of(projector(amplitudes)):
+            noise, _ = predicted_errors(estimator, estimator.expected, allotted, model)
+            return FidelityPlan(settings, allotted, estimator, noise)
+    raise InputError(
+        f"The fidelity of this {n_ions}-ion target takes at least {len(settings):,} settings of one shot "
+        f"each, and only {limit:,} were allowed. Give more shots, or use --measure z."
+    )

@@ -1,0 +1,186 @@
+"""Which settings to measure, how often and in what order, and the error bar and trap time to expect."""
+
+import math
+import numbers
+from dataclasses import dataclass
+
+import numpy as np
+
+from dicke_lab.arrays import Integers, Real
+from dicke_lab.errors import InputError, TooLargeError, notice, quoted
+from dicke_lab.files.documents import choice
+from dicke_lab.limits import MAX_SHOTS, check_seed, check_shots
+from dicke_lab.measurement.estimator import Estimators, predicted_errors
+from dicke_lab.measurement.fidelity_plan import plan_fidelity, whole_shots
+from dicke_lab.measurement.harmonics import fewest_settings
+from dicke_lab.measurement.observables import projector
+from dicke_lab.measurement.readout import readout_model
+from dicke_lab.measurement.readout_base import ReadoutModel
+from dicke_lab.measurement.reference import depolarised_populations
+from dicke_lab.measurement.support import MAX_IONS_BEYOND_Z, unresolved
+from dicke_lab.measurement.tomography_settings import tomography_count, tomography_settings
+from dicke_lab.spin.targets import Target
+from dicke_lab.trap.model import Trap
+
+MEASURES = ("z", "fidelity", "tomography")
+USUAL_FIDELITY = 0.9
+
+Visit = tuple[tuple[float, float], int]
+
+_LEAST_SHOTS_A_VISIT = 8
+_HOPELESS_READOUT_COST, _NOTABLE_READOUT_COST = 1000.0, 2.0
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The standard error that a measurement of the fidelity should have."""
+
+    shot_noise: float
+    readout_stderr: float
+    """From the uncertainty of the readout calibration. More shots do not lower it."""
+
+    @property
+    def stderr(self) -> float:
+        return math.hypot(self.shot_noise, self.readout_stderr)
+
+
+def check_measurement(n_ions: int, trap: Trap, measure: str, shots: int | None = None) -> None:
+    """Refuse at once what cannot work."""
+    measure = choice(measure, MEASURES, "The measurement")
+    if measure != "z" and n_ions > MAX_IONS_BEYOND_Z:
+        raise TooLargeError(
+            f"Measuring the {'state' if measure == 'tomography' else measure} of {n_ions} ions takes "
+            f"{fewest_settings(n_ions):,} settings, and the limit is {MAX_IONS_BEYOND_Z} ions. Use --measure "
+            "z."
+        )
+    if shots is not None and check_shots(shots) < tomography_count(n_ions) and measure == "tomography":
+        raise InputError(
+            f"Tomography of {n_ions} ions has {tomography_count(n_ions):,} settings, so {shots:,} shots are "
+            f"too few. Give at least one shot a setting; {default_shots(n_ions, measure):,} in all is usual."
+        )
+    readout = readout_model(trap, n_ions)
+    if measure != "z" and not readout.resolved:
+        raise InputError(f"{unresolved(readout)} --measure z still gives approximate populations.")
+
+
+def default_shots(n_ions: int, measure: str) -> int:
+    if measure == "tomography":
+        return 200 * tomography_count(n_ions)
+    return 1000 if measure == "z" else max(4000, 20 * fewest_settings(n_ions))
+
+
+def plan_measurement(
+    target: Target, trap: Trap, measure: str, shots: int | None = None, seed: int = 0
+) -> list[Visit]:
+    """((polar, azimuth), shots) in playing order."""
+    measure, rng = choice(measure, MEASURES, "The measurement"), np.random.default_rng(check_seed(seed))
+    total = default_shots(target.n_ions, measure) if shots is None else check_shots(shots)
+    settings, allotted = _allot(target, trap, measure, total)
+    readout = readout_model(trap, target.n_ions)
+    if not readout.resolved:
+        notice(f"{unresolved(readout)} The populations will be approximate.")
+    elif readout.corrects and measure != "z":
+        _judge_readout(target, settings, allotted, readout)
+    return _interleaved(settings, allotted, rng)
+
+
+def forecast(
+    target: Target, trap: Trap, measure: str, shots: int, fidelity: float = USUAL_FIDELITY
+) -> Forecast:
+    """For the target depolarised down to `fidelity`, and read out by this trap."""
+    if measure == "z":
+        raise InputError("The σz setting gives no fidelity, so no error bar on one. Use --measure fidelity.")
+    if not isinstance(fidelity, numbers.Real) or not 0 < fidelity <= 1:
+        raise InputError(f"The expected fidelity is {quoted(fidelity)}. Give a number above 0, up to 1.")
+    return _forecast(
+        target, *_allot(target, trap, measure, shots), readout_model(trap, target.n_ions), fidelity
+    )
+
+
+def shots_for_error_bar(
+    target: Target, trap: Trap, measure: str, error_bar: float, fidelity: float = USUAL_FIDELITY
+) -> int:
+    """About the fewest shots whose forecast standard error is at most `error_bar`."""
+    if not isinstance(error_bar, numbers.Real) or not 0 < error_bar <= 0.5:
+        raise InputError(f"The error bar is {quoted(error_bar)}. Give a standard error above 0, up to 0.5.")
+    if (best := forecast(target, trap, measure, MAX_SHOTS, fidelity)).stderr > error_bar:
+        calibration = (
+            ", or calibrate the readout with more shots" if best.readout_stderr > best.shot_noise else ""
+        )
+        raise TooLargeError(
+            f"An error bar of {error_bar:g} is out of reach: the limit of {MAX_SHOTS:,} shots gives "
+            f"{best.stderr:.2g}. Ask for a larger one{calibration}."
+        )
+    fewest, enough = 2 * len(_allot(target, trap, measure, MAX_SHOTS)[0]), MAX_SHOTS
+    shots, expected = MAX_SHOTS, best
+    for _ in range(8):
+        room = max(error_bar**2 - expected.readout_stderr**2, 1e-30)
+        shots = min(max(math.ceil(1.005 * shots * expected.shot_noise**2 / room), fewest), MAX_SHOTS)
+        expected = forecast(target, trap, measure, shots, fidelity)
+        if expected.stderr <= error_bar:
+            enough = min(enough, shots)
+            if expected.stderr > 0.99 * error_bar or shots == fewest:
+                break
+    return enough
+
+
+def shot_time_s(trap: Trap, sequence_s: float) -> float:
+    """Cooling, pumping, the pulses and detection."""
+    return trap.wiring.preparation_s + sequence_s + trap.readout.duration_s
+
+
+def _allot(target: Target, trap: Trap, measure: str, shots: int) -> tuple[Real, Integers]:
+    """The settings, σz first, and the shots of each."""
+    check_measurement(target.n_ions, trap, measure, shots)
+    if measure == "z":
+        return np.zeros((1, 2)), np.array([shots])
+    if measure == "tomography":
+        settings = tomography_settings(target.n_ions)
+        return settings, whole_shots(np.ones(len(settings)), shots)
+    plan = plan_fidelity(target, shots, readout_model(trap, target.n_ions))
+    return plan.settings, plan.shots
+
+
+def _forecast(
+    target: Target, settings: Real, shots: Integers, readout: ReadoutModel, fidelity: float
+) -> Forecast:
+    estimator = Estimators(settings, shots, readout, target.amplitudes).of(projector(target.amplitudes))
+    if estimator is None:
+        raise InputError(unresolved(readout))
+    populations = depolarised_populations(target.amplitudes, settings, estimator.weights, fidelity)
+    return Forecast(*predicted_errors(estimator, populations, shots, readout))
+
+
+def _judge_readout(target: Target, settings: Real, shots: Integers, readout: ReadoutModel) -> None:
+    real, perfect = (
+        _forecast(target, settings, shots, model, USUAL_FIDELITY)
+        for model in (readout, ReadoutModel(target.n_ions))
+    )
+    cost = (real.shot_noise / perfect.shot_noise) ** 2
+    advice = "Detect for longer or collect more light."
+    if cost > _HOPELESS_READOUT_COST:
+        raise InputError(
+            f"This readout cannot support the measurement: it takes {cost:,.0f} times the shots of a perfect "
+            f"one, and the limit is {_HOPELESS_READOUT_COST:,.0f}. {advice}"
+        )
+    if cost > _NOTABLE_READOUT_COST:
+        notice(
+            f"This readout takes {cost:.1f} times the shots of a perfect one for the same error bar. {advice}"
+        )
+    if real.readout_stderr > real.shot_noise:
+        notice(
+            f"The readout calibration's uncertainty, ± {real.readout_stderr:.2g} on the fidelity, exceeds "
+            f"the shot noise of ± {real.shot_noise:.2g}. Calibrate the readout with more shots."
+        )
+
+
+def _interleaved(settings: Real, shots: Integers, rng: np.random.Generator) -> list[Visit]:
+    """Settings come in a shuffled order, forwards then backwards, so that a steady drift cancels."""
+    visits = []
+    for (polar, azimuth), total in zip(settings.tolist(), shots.tolist(), strict=True):
+        rounds = 4 if total >= 4 * _LEAST_SHOTS_A_VISIT else 2 if total >= 2 * _LEAST_SHOTS_A_VISIT else 1
+        place = rng.random()
+        for turn in range(rounds):
+            when = (turn + (1 - place if turn % 2 else place)) / rounds
+            visits.append((when, (polar, azimuth), (total + turn) // rounds))
+    return [(setting, count) for _, setting, count in sorted(visits)]

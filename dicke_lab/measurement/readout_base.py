@@ -1,0 +1,101 @@
+"""What every readout offers, and the readout that makes no errors."""
+
+from functools import cached_property
+
+import numpy as np
+
+from dicke_lab.arrays import Integers, Real
+from dicke_lab.errors import InputError
+from dicke_lab.measurement.counts import whole_counts
+
+
+class ReadoutModel:
+    """From photon counts of shape (shots, detectors) to k, the number of ions in |1⟩. This one is exact."""
+
+    corrects = False
+    """Whether `unfold` undoes any readout error."""
+    calibrated = False
+    """Whether the model was fitted to reference shots, and so has an uncertainty."""
+    resolved = True
+    """Whether `unfold` is unbiased for every k."""
+    notes: tuple[str, ...] = ()
+
+    def __init__(
+        self, n_ions: int, detectors: int = 1, photons_per_ion: int = 1, bright_state: int = 1
+    ) -> None:
+        self.n_ions, self.detectors, self.n_outcomes = n_ions, detectors, n_ions + 1
+        self._photons_per_ion, self._bright_state = photons_per_ion, bright_state
+
+    def excited(self, photons: Integers) -> Integers:
+        """The likeliest k of each shot."""
+        bright = np.rint(self.checked(photons) / self._photons_per_ion).astype(np.int64)
+        bright = np.minimum(bright, self.n_ions // self.detectors).sum(axis=1)
+        return bright if self._bright_state else self.n_ions - bright
+
+    def histogram(self, photons: Integers) -> Integers:
+        """N+1 counts by k, not corrected for readout errors."""
+        return np.bincount(self.excited(photons), minlength=self.n_ions + 1)
+
+    def unfold(self, photons: Integers) -> Real:
+        """A row of N+1 numbers for each shot, whose expectation is 1 at the true k and 0 elsewhere."""
+        rows = np.zeros((len(photons), self.n_ions + 1))
+        rows[np.arange(len(photons)), self.excited(photons)] = 1
+        return rows
+
+    def outcomes(self, photons: Integers) -> Integers:
+        """The column of `response` that each shot falls in."""
+        return self.excited(photons)
+
+    @cached_property
+    def confusion(self) -> Real:
+        """P(`excited` gives j | true k), as [k, j]."""
+        return np.eye(self.n_ions + 1)
+
+    @property
+    def response(self) -> Real:
+        """P(outcome | true k), as [k, outcome]: what a likelihood needs."""
+        return self.confusion
+
+    def second_moments(self, populations: Real) -> Real:
+        """E[u uᵀ] of an unfolded shot u, for each row of true populations."""
+        return populations[:, :, None] * np.eye(self.n_ions + 1)
+
+    def shifts(self, populations: Real) -> Real:
+        """How each row of unfolded populations moves for independent 1σ errors of the model, stacked."""
+        return np.zeros((0, *populations.shape))
+
+    def misfit(self, photons: Integers) -> float:
+        """The largest gap between the cumulative distribution of these counts and the model's nearest."""
+        return 0.0
+
+    def checked(self, photons: Integers) -> Integers:
+        photons = whole_counts(photons, "The photon counts")
+        if photons.ndim != 2 or photons.shape[1] != self.detectors:
+            raise InputError(
+                f"The photon counts have shape {photons.shape}, but the trap's readout has {self.detectors} "
+                f"detector(s) for {self.n_ions} ions. Give (shots, {self.detectors}), or change "
+                "readout.detector."
+            )
+        return photons
+
+
+def mixture_weights(histogram: Real, distributions: Real, steps: int = 300) -> Real:
+    """The mixture of `distributions` that makes `histogram` likeliest, by expectation–maximisation."""
+    seen = histogram > 0
+    frequencies, table = histogram[seen] / histogram.sum(), distributions[:, seen] + 1e-30
+    weights = np.full(len(table), 1 / len(table))
+    for _ in range(steps):
+        weights, previous = weights * (table @ (frequencies / (weights @ table))), weights
+        weights[weights < 1e-100] = 0
+        if np.abs(weights - previous).max() < 1e-9:
+            break
+    return weights
+
+
+def mixture_misfit(counts: Integers, distributions: Real) -> float:
+    """The Kolmogorov distance from some photon counts to the likeliest mixture of `distributions`."""
+    length = distributions.shape[1]
+    histogram = np.bincount(np.minimum(counts.reshape(-1), length - 1), minlength=length) / counts.size
+    return float(
+        np.abs(np.cumsum(histogram - mixture_weights(histogram, distributions) @ distributions)).max()
+    )

@@ -1,0 +1,127 @@
+"""The whole PI state, by linear inversion and by maximum likelihood, with bootstrap intervals."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtr, stdtrit, xlogy
+
+from dicke_lab.arrays import Complex, Integers, Real
+from dicke_lab.measurement.estimator import Estimators
+from dicke_lab.measurement.frequencies import Frequencies
+from dicke_lab.measurement.harmonics import count_polynomials
+from dicke_lab.measurement.likelihood import Fit, OutcomeModel, maximise_likelihood
+from dicke_lab.measurement.merit import fisher_information
+from dicke_lab.measurement.observables import projector
+from dicke_lab.spin.blocks import PIState
+
+CONVERGED_GAP = 0.5
+"""One standard error in any one parameter lowers the log-likelihood by this much."""
+
+
+@dataclass(frozen=True, eq=False)
+class Reconstruction:
+    state: PIState
+    """The likeliest state. Positivity biases its figures near pure states."""
+    linear_state: PIState
+    """Unbiased, so it may have negative eigenvalues."""
+    figures: dict[str, float]
+    intervals: dict[str, tuple[float, float]]
+    """95%, from the bootstrap, for each of `figures`; empty without one."""
+    resamples: int
+    log_likelihood: float
+    gap: float
+    """No state has a log-likelihood higher by more than this."""
+    p_value: float | None
+    """How often the likeliest state's own counts fit as badly as these, from the bootstrap."""
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            **self.figures,
+            "intervals": {name: list(interval) for name, interval in self.intervals.items()},
+            "resamples": self.resamples,
+            "block_weights": self.state.block_weights.tolist(),
+            "log_likelihood": self.log_likelihood,
+            "likelihood_gap": self.gap,
+            "converged": self.gap < CONVERGED_GAP,
+        }
+
+
+def default_resamples(n_ions: int) -> int:
+    """As many as take a second or two."""
+    return 100 if n_ions <= 10 else 50 if n_ions <= 14 else 20 if n_ions <= 20 else 0
+
+
+def reconstruct_state(
+    data: Frequencies,
+    estimators: Estimators,
+    amplitudes: Complex | None,
+    resamples: int,
+    rng: np.random.Generator,
+    progress: Callable[[float, float], None] | None = None,
+) -> Reconstruction:
+    """The settings must determine the state."""
+    model = OutcomeModel(estimators.harmonics, data.readout.response)
+    fit = maximise_likelihood(model, data.outcomes)
+    moments = data.populations @ count_polynomials(data.n_ions).T
+    linear = model.blocks.invert(estimators.conditions().fit(moments))
+    figures = _figures(model.blocks.state(fit.blocks), amplitudes)
+    intervals, p_value = {}, None
+    if resamples:
+        world = _unshrunk(fit.blocks, data, estimators)
+        truth = np.array(list(_figures(model.blocks.state(world), amplitudes).values()))
+        draws = []
+        for done in range(resamples):
+            counts = _resampled(model.probabilities(world), data, rng)
+            refit = maximise_likelihood(model, counts, fit.blocks, gap=2)
+            draws.append(
+                [*_figures(model.blocks.state(refit.blocks), amplitudes).values(), _deviance(counts, refit)]
+            )
+            if progress:
+                progress(done + 1, resamples)
+        means, spreads = np.mean(draws, axis=0), np.std(draws, axis=0, ddof=1) * np.sqrt(1 + 1 / resamples)
+        reaches = stdtrit(resamples - 1, 0.975) * spreads
+        for (name, value), bias, reach in zip(figures.items(), means[:-1] - truth, reaches, strict=False):
+            ends = min(value, value - bias) - reach, max(value, value - bias) + reach
+            low, high = np.clip(ends, 0, data.n_ions**2 if name == "fisher_information" else 1).tolist()
+            intervals[name] = (low, high)
+        excess = (_deviance(data.outcomes, fit) - means[-1]) / max(spreads[-1], 1.0)
+        p_value = float(stdtr(resamples - 1, -excess))
+    states = model.blocks.state(fit.blocks), model.blocks.state(linear)
+    return Reconstruction(*states, figures, intervals, resamples, fit.log_likelihood, fit.gap, p_value)
+
+
+def _figures(state: PIState, amplitudes: Complex | None) -> dict[str, float]:
+    return {
+        **({} if amplitudes is None else {"fidelity": state.fidelity(amplitudes)}),
+        "symmetric_weight": state.symmetric_weight,
+        "fisher_information": fisher_information(state),
+    }
+
+
+def _unshrunk(blocks: Complex, data: Frequencies, estimators: Estimators) -> Complex:
+    """The state to resample: the likeliest one, with its main eigenvector given its unbiased weight.
+
+    Maximum likelihood moves weight from that vector into noise. Resampling the result as it stands would
+    show only part of that bias, since the bias grows with purity.
+    """
+    values, vectors = np.linalg.eigh(blocks[0])
+    estimator = estimators.of(projector(vectors[:, -1]))
+    if estimator is None or values[-1] > 1 - 1e-9:
+        return blocks
+    share = np.clip((estimator.estimate(data).value - values[-1]) / (1 - values[-1]), 0, 0.9)
+    world = (1 - share) * blocks
+    world[0] += share * np.outer(vectors[:, -1], vectors[:, -1].conj())
+    return world
+
+
+def _resampled(probabilities: Real, data: Frequencies, rng: np.random.Generator) -> Integers:
+    """Fresh counts, from a readout that is drawn from the calibration's uncertainty."""
+    moved = np.tensordot(rng.standard_normal(len(data.shifts)), data.shifts, axes=1) @ data.readout.response
+    probabilities = np.maximum(probabilities + moved, 0)
+    return rng.multinomial(data.shots, probabilities / probabilities.sum(axis=1, keepdims=True))
+
+
+def _deviance(counts: Integers, fit: Fit) -> float:
+    return 2 * (float(xlogy(counts, counts / counts.sum(axis=1, keepdims=True)).sum()) - fit.log_likelihood)

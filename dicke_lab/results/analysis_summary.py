@@ -1,0 +1,132 @@
+"""An analysis in words, for the terminal and the report."""
+
+import math
+
+import numpy as np
+
+from dicke_lab.measurement.analysis import Analysis
+from dicke_lab.measurement.estimate import Estimate
+from dicke_lab.measurement.reconstruction import Reconstruction
+
+Rows = list[tuple[str, str]]
+
+_MOST_POPULATIONS = 8
+_READOUT = {
+    "none": "no figure is corrected for readout errors",
+    "perfect": "perfect, so no figure needed correcting",
+    "trap file": "all figures corrected, taking the trap file's model as exact",
+    "calibration": "all figures corrected; error bars include the calibration's uncertainty",
+}
+
+
+def summary_rows(analysis: Analysis) -> Rows:
+    """(label, text), the headline first."""
+    settings = f"{analysis.n_settings:,} setting{'' if analysis.n_settings == 1 else 's'}"
+    return [
+        *_fidelity_rows(analysis),
+        ("Shots", f"{analysis.shots:,} at {settings}"),
+        ("Readout", _READOUT[analysis.readout]),
+        *_population_rows(analysis),
+        *_merit_rows(analysis),
+        *(
+            (f"⟨{name}⟩", _with_interval(value) if value else "not determined by these settings")
+            for name, value in analysis.paulis.items()
+        ),
+        *(_reconstruction_rows(analysis.reconstruction) if analysis.reconstruction else []),
+        *_test_rows(analysis),
+        *(("Note", note) for note in analysis.notes),
+    ]
+
+
+def plus_minus(value: float, stderr: float) -> str:
+    """The error bar to two digits, and the value to match."""
+    digits = _digits(stderr)
+    return f"{value:z.{digits}f} ± {stderr:.{digits}f}"
+
+
+def _digits(stderr: float) -> int:
+    return min(max(1 - math.floor(math.log10(stderr)), 0), 8) if stderr > 0 else 4
+
+
+def _with_interval(estimate: Estimate) -> str:
+    digits, (low, high) = _digits(estimate.stderr), estimate.interval
+    return f"{plus_minus(estimate.value, estimate.stderr)}  (95%: {low:z.{digits}f} to {high:z.{digits}f})"
+
+
+def _fidelity_rows(analysis: Analysis) -> Rows:
+    rows = []
+    if fidelity := analysis.fidelity:
+        rows.append(("Fidelity", _with_interval(fidelity)))
+        if fidelity.readout_stderr > 0.1 * fidelity.stderr:
+            rows.append(("", f"± {fidelity.readout_stderr:.2g} of that is from the readout calibration"))
+        if fidelity.bias_bound > 0.1 * fidelity.stderr:
+            rows.append(("", f"the settings leave {fidelity.bias_bound:.2g} undetermined, which is included"))
+        if not 0 <= round(fidelity.value, 6) <= 1:
+            rows.append(("", "shot noise can take an unbiased estimate outside 0 to 1"))
+    elif analysis.target:
+        rows.append(("Fidelity", "not determined"))
+    if bounds := analysis.fidelity_bounds:
+        lower, upper = math.floor(bounds[0] * 1000) / 1000, math.ceil(bounds[1] * 1000) / 1000
+        rows.append(("Fidelity bounds", f"{lower:.3f} to {upper:.3f}  (95%)"))
+    return rows
+
+
+def _population_rows(analysis: Analysis) -> Rows:
+    if (populations := analysis.populations) is None:
+        return []
+    largest = np.sort(np.argsort(-populations, kind="stable")[:_MOST_POPULATIONS])
+    shown = [k for k in largest if populations[k] >= 5e-4]
+    rest = 1 - populations[shown].sum()
+    parts = [f"k={k}: {populations[k]:.3f}" for k in shown] + (
+        [f"others: {rest:.3f}"] if rest >= 5e-4 else []
+    )
+    rows = [("Populations", ", ".join(part.replace(": ", ":\N{NO-BREAK SPACE}") for part in parts))]
+    if figures := analysis.figures:
+        overlap = _maybe_error(figures.population_fidelity, figures.population_fidelity_stderr)
+        proxy = _maybe_error(figures.proxy, figures.proxy_stderr)
+        rows.append(("Population fidelity", f"{overlap}  (blind to coherence and leakage)"))
+        rows.append(("Proxy Σ p·q", f"{proxy}  (the target itself scores {figures.proxy_ideal:.4g})"))
+    return rows
+
+
+def _maybe_error(value: float, stderr: float | None) -> str:
+    return f"about {value:.2f}" if stderr is None else plus_minus(value, stderr)
+
+
+def _merit_rows(analysis: Analysis) -> Rows:
+    rows = []
+    if witness := analysis.entanglement:
+        verdict = f"certified across all {analysis.n_ions} ions" if witness.certified else "not certified"
+        rows.append(("Entanglement", f"{verdict}  (needs a fidelity above {witness.threshold:.3f})"))
+    if analysis.symmetric_weight and (bound := analysis.pi_fidelity_bound):
+        rows.append(("Symmetric weight", _with_interval(analysis.symmetric_weight)))
+        rows.append(("Fidelity to its PI part", f"at least {_with_interval(bound)}"))
+    if fisher := analysis.fisher_bound:
+        rows.append(
+            ("Fisher information", f"at least {_with_interval(fisher)}; separable ≤ {analysis.n_ions}")
+        )
+    if squeezing := analysis.squeezing:
+        verdict = "squeezed" if squeezing.interval[1] < 1 else "no squeezing shown"
+        rows.append(("Squeezing ξ²", f"{_with_interval(squeezing)}; {verdict}"))
+    return rows
+
+
+def _reconstruction_rows(result: Reconstruction) -> Rows:
+    rows = [
+        ("Likeliest state", f"log-likelihood within {result.gap:.1g} of the maximum; biased when nearly pure")
+    ]
+    for name, value in result.figures.items():
+        label, digits = (
+            ("Fisher information", 1) if name == "fisher_information" else (name.replace("_", " "), 3)
+        )
+        ends = " to ".join(f"{end:.{digits}f}" for end in result.intervals.get(name, ()))
+        interval = f"bootstrap 95%: {ends}" if ends else "--bootstrap 100 adds an interval"
+        rows.append((f"  its {label}", f"{value:.{digits}f}  ({interval})"))
+    return rows
+
+
+def _test_rows(analysis: Analysis) -> Rows:
+    if not analysis.p_values:
+        return []
+    tests = ", ".join(f"{name} {max(value, 1e-99):.2g}" for name, value in analysis.p_values.items())
+    return [("Goodness of fit", f"{'FAILED' if analysis.failed_tests else 'passed'}  (p: {tests})")]
