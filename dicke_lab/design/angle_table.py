@@ -9,6 +9,7 @@ import numpy as np
 from dicke_lab.arrays import Real
 from dicke_lab.errors import InputError, quoted
 from dicke_lab.files.documents import looks_like_json, parse_json
+from dicke_lab.files.numbers import parse_angle
 from dicke_lab.files.rows import Row, split_rows
 from dicke_lab.files.table import Column, Table, find_table, split_heading
 
@@ -41,6 +42,8 @@ def angles_from_text(text: str, source: str) -> tuple[Real, int | None]:
     table = find_table(rows, source, _NAMES.get)
     if table is None:
         return _flat_list(rows, source), None
+    if missing := [_SPELLINGS[name][1] for name in _PER_LAYER if name not in table.columns]:
+        raise InputError(f"{source} has no column '{missing[0]}'. {_FORMS}")
     layers = table.only([row for row in table.rows if any(_cell(table, row, name) for name in _PER_LAYER)])
     if not layers.rows:
         raise InputError(f"{source} has no layers. {_FORMS}")
@@ -94,8 +97,9 @@ def _single_value(table: Table, name: str) -> Table | None:
             found.append(
                 Table(table.source, {name: Column(0, match[1], unit)}, [Row(row.line, [match[2]], False)])
             )
-    if len({single.cells(name)[0].strip() for single in found}) > 1:
-        raise InputError(f"{table.source} gives several values of {_SPELLINGS[name][1]}. Give one.")
+    if len({single.values(name, parse_angle)[0] for single in found}) > 1:
+        values = quoted([single.cells(name)[0] for single in found])
+        raise InputError(f"{table.source} gives several values of {_SPELLINGS[name][1]}: {values}. Give one.")
     return found[0] if found else None
 
 

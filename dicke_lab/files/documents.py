@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Mapping
 from numbers import Real
 from pathlib import Path
@@ -18,7 +19,7 @@ def read_json(path: PathLike) -> Any:
 
 
 def looks_like_json(text: str) -> bool:
-    return text.lstrip().startswith(("{", "["))
+    return text.lstrip().startswith(("{", "[")) or bool(re.search(r'^ *{\s*"', text[:2000], re.MULTILINE))
 
 
 def parse_json(text: str, source: str) -> Any:

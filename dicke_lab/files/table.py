@@ -52,6 +52,8 @@ class Table:
     rows: Sequence[Row]
     above: Sequence[Row] = ()
     """Titles and notes above the header."""
+    unknown: Sequence[str] = ()
+    """The headings that were not understood."""
 
     def only(self, rows: Sequence[Row]) -> "Table":
         return Table(self.source, self.columns, rows)
@@ -162,7 +164,8 @@ def find_table(rows: Sequence[Row], source: str, naming: Naming) -> Table | None
                 f"{len(header.cells)}. "
                 "With decimal commas, separate the cells by semicolons."
             )
-    return Table(source, _columns(header, source, naming), data, rows[:place])
+    columns, unknown = _columns(header, source, naming)
+    return Table(source, columns, data, rows[:place], unknown)
 
 
 def _is_numeric(cell: str) -> bool:
@@ -175,7 +178,7 @@ def _header_score(row: Row, naming: Naming) -> int:
     return len(known) if any(not _is_numeric(cell) for cell in known) else 0
 
 
-def _columns(header: Row, source: str, naming: Naming) -> dict[str, Column]:
+def _columns(header: Row, source: str, naming: Naming) -> tuple[dict[str, Column], list[str]]:
     columns: dict[str, Column] = {}
     unknown = []
     for index, cell in enumerate(header.cells):
@@ -188,4 +191,4 @@ def _columns(header: Row, source: str, naming: Naming) -> dict[str, Column]:
             unknown.append(cell)
     if unknown:
         notice(f"{source}: ignoring the unknown columns {quoted(unknown)}.")
-    return columns
+    return columns, unknown

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import re
 from pathlib import Path
 
 from dicke_lab.errors import InputError, TooLargeError
@@ -60,7 +61,9 @@ def read_text(path: PathLike, max_bytes: int) -> str:
         ) from None
     if "\0" in text:
         raise InputError(f"{path} is not a text file. Save it as UTF-8 text.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
+    # Text copied from a web page brings no-break spaces, and from Markdown its fences.
+    return re.sub(r"^```\w*$", "", text.replace("\u00a0", " "), flags=re.MULTILINE)
 
 
 def _encoding(data: bytes) -> str:

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from dicke_lab.arrays import Integers, Real
-from dicke_lab.errors import InputError, TooLargeError, notice
+from dicke_lab.errors import InputError, TooLargeError, notice, quoted
 from dicke_lab.files.table import Table, read_table
 from dicke_lab.files.text import PathLike
 from dicke_lab.limits import MAX_READINGS, MAX_SETTINGS, check_ions, whole_number
@@ -22,7 +22,7 @@ _HEADERS = "polar,azimuth,0,1,2 or polar,azimuth,bits or polar,azimuth,photons"
 
 
 def _name(heading: str) -> str | None:
-    if match := re.fullmatch(r"(?:k_?=?_?)?([0-9]{1,9})(?:[.,]0+)?", heading):
+    if match := re.fullmatch(r"(?:k_?=?_?)?([0-9]{1,9})(?:[.,]0+)?(?:e\+?0+)?", heading):
         return str(int(match[1]))
     if match := re.fullmatch(r"photons_?([0-9]{1,9})", heading):
         return f"photons_{int(match[1])}"
@@ -37,6 +37,12 @@ def load_counts(path: PathLike, n_ions: int | None = None) -> Counts | PhotonCou
     if len(kinds) != 1:
         raise InputError(
             f"{path} must hold one kind of data, but has {len(kinds)}. Use the header {_HEADERS}."
+        )
+    if numbered := [
+        heading for heading in table.unknown if re.match(r"\W*(k\W*|photons\D*)?\d", heading, re.I)
+    ]:
+        raise InputError(
+            f"{path}: the column {quoted(numbered[0])} looks like counts. Use the header {_HEADERS}."
         )
     settings = _settings(table)
     if kinds == {"bins"}:

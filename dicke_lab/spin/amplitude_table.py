@@ -31,6 +31,10 @@ def amplitudes_from_text(text: str, source: str) -> Complex:
         if len(row.cells) > 1 and not row.commented and any(map(_NOT_AMPLITUDES.match, row.cells)):
             raise _not_amplitudes(row, source)
     table = find_table(rows, source, _NAMES.get) or _without_header(rows, source, separator)
+    if table.unknown and "im" not in table.columns:
+        raise InputError(
+            f"{source}: the columns {quoted(table.unknown)} could be part of the amplitudes. {_HEADERS}"
+        )
     if "amplitude" in table.columns and {"re", "im"} & set(table.columns):
         raise InputError(f"{source} has both 'amplitude' and 're' or 'im' columns. Keep one kind.")
     if "amplitude" in table.columns:

@@ -50,6 +50,7 @@ def test_lists_without_a_header(file, text, encoding):
         ("amplitude,phase\n0.6,0\n0.8,1.5\n", "does not name amplitudes"),
         ("Probability\n0.36\n0.64\n", "does not name amplitudes"),
         ("k,re,im\n0,0.6,0\n2,0.8,0\n", "no row for k = 1"),
+        ("re,imaginery\n0.6,0\n0.1,0.8\n", "could be part of the amplitudes"),
         ("O.6\n0\n0.8\n", "holds 'O.6'"),
         ("nan\n0.6\n0.8\n", "holds 'nan'"),
         ('{"re": [0.6, 0], "imag": [0, 0.8]}', "has no 'im'"),

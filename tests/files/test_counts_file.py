@@ -73,6 +73,7 @@ def test_what_other_programs_write(file, text):
         ("polar (deg),azimuth,0,1\n90,3,4,5\n", "has no unit"),
         ("polar (grad),azimuth,0,1\n90,3,4,5\n", "unknown unit"),
         ("polar,azimuth,0,2\n0,0,4,5\n", "no column '1'"),
+        ("polar,azimuth,0,1,2+\n0,0,4,5,6\n", "looks like counts"),
         ("polar,0,1\n0,4,5\n", "no column 'azimuth'"),
         ("polar,azimuth,0,1,1\n0,0,4,5,6\n", "both mean '1'"),
         ("polar,azimuth,0,1\n0,0,4\n", "line 2: the column '1' is empty"),
