@@ -1,31 +1,113 @@
-"""dicke-lab design."""
+"""dicke-lab design: a circuit for a target."""
 
+import os
+import tempfile
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from dicke_lab.cli.options import TARGET_HELP, JsonOption, SeedOption, TrapOption
-from dicke_lab.cli.output import keep_previous, print_json, say
+from dicke_lab.cli.output import keep_previous, print_json, print_rows, progress_bar, say
+from dicke_lab.errors import InputError
+from dicke_lab.files.atomic import storage_error
+
+WorkersOption = Annotated[
+    int | None, typer.Option(metavar="N", help="Local workers. Default: $DICKE_LAB_WORKERS, else every core.")
+]
+DaskOption = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Search on this Dask scheduler.")]
+
+# From this effort on, a search is long enough to pay for starting processes.
+_PROCESS_EFFORT = 8
 
 
 def command(
     target: Annotated[str, typer.Argument(metavar="TARGET", help=TARGET_HELP)],
-    layers: Annotated[int | None, typer.Option(help="Use exactly this many layers.")] = None,
-    infidelity: Annotated[float, typer.Option(help="The largest acceptable 1 - F.")] = 1e-4,
+    layers: Annotated[
+        int | None, typer.Option(metavar="P", help="Exactly this many layers; any not needed are left idle.")
+    ] = None,
+    infidelity: Annotated[
+        float | None, typer.Option(metavar="EPS", help="The largest acceptable 1 - F.  [default: 1e-4]")
+    ] = None,
+    objective: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="What to minimise: time, layers, twist, or noise (the infidelity under the trap's noise).  "
+            "[default: time]",
+        ),
+    ] = None,
+    intensity_error: Annotated[
+        float,
+        typer.Option(metavar="FRACTION", help="Meet EPS with every Rabi frequency off by up to this much."),
+    ] = 0.0,
+    gates: Annotated[
+        str, typer.Option(metavar="LIST", help="Any of twist, sine and second-sideband, joined by commas.")
+    ] = "twist",
+    effort: Annotated[int, typer.Option(metavar="K", help="Try K times as many starts.")] = 1,
+    fresh: Annotated[bool, typer.Option("--fresh", help="Search even if a circuit is stored.")] = False,
+    tradeoff: Annotated[
+        bool, typer.Option("--tradeoff", help="Search, and list the time and fidelity at each depth.")
+    ] = False,
     trap: TrapOption = "default",
     seed: SeedOption = 0,
-    output: Annotated[Path, typer.Option("-o", "--output")] = Path("circuit.json"),
+    workers: WorkersOption = None,
+    dask: DaskOption = None,
+    output: Annotated[Path, typer.Option("-o", "--output", metavar="FILE")] = Path("circuit.json"),
     as_json: JsonOption = False,
 ) -> None:
-    """Find a circuit that prepares a target."""
+    """Find the shortest circuit that prepares a target."""
     from dicke_lab.design.circuit_document import save_circuit
-    from dicke_lab.design.search import design_circuit
+    from dicke_lab.design.request import make_request
+    from dicke_lab.design.search import look_up, search, shortfall
+    from dicke_lab.design.workers import open_executor, worker_count
+    from dicke_lab.results.design_summary import design_figures, design_rows, tradeoff_table
 
-    circuit = design_circuit(target, trap, layers=layers, infidelity=infidelity, seed=seed)
+    request = make_request(
+        target,
+        trap,
+        layers=layers,
+        infidelity=infidelity,
+        objective=objective,
+        intensity_error=intensity_error,
+        gates=gates,
+        effort=effort,
+        seed=seed,
+    )
+    worker_count(workers)
+    _check_writable(output)
+    circuit = None if fresh or tradeoff else look_up(request)
+    by_depth = []
+    if circuit is None:
+        with (
+            open_executor(workers, effort >= _PROCESS_EFFORT, dask) as pool,
+            progress_bar("Searching") as bar,
+        ):
+            circuit, by_depth = search(request, pool, bar)
     keep_previous(output)
     save_circuit(circuit, output)
+
+    figures = design_figures(circuit, request)
+    depths = [design_figures(candidate.circuit, request, quiet=True) for candidate in by_depth if tradeoff]
     if as_json:
-        print_json({"layers": len(circuit.layers), "infidelity": circuit.infidelity()})
+        print_json(
+            {**circuit.provenance, **figures, **({"tradeoff": depths} if tradeoff else {}), "output": output}
+        )
     else:
-        say(f"{len(circuit.layers)} layers, infidelity {circuit.infidelity():.2e}, saved in {output}")
+        if tradeoff:
+            say(tradeoff_table(depths, request.infidelity) + "\n")
+        print_rows([*design_rows(circuit, figures), ("Circuit", str(output))])
+    if not circuit.provenance["met"]:
+        say(f"Error: {shortfall(circuit)} It is saved in {output}.", stderr=True)
+        raise typer.Exit(1)
+
+
+def _check_writable(path: Path) -> None:
+    """Now, so that a long search is not lost."""
+    if os.path.isdir(path):
+        raise InputError(f"{path} is a folder. Give a file name, such as {path / 'circuit.json'}.")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise storage_error(path, error) from None

@@ -115,7 +115,7 @@ def _starts(batch: Batch, rng: Generator) -> Real:
     ]
     picks = rng.integers(len(cuts), size=int(family.children * batch.starts)) if cuts else []
     children = [family.grow(pattern, *cuts[pick], rng) for pick in picks]
-    return np.vstack([*children, family.draw(pattern, rng, batch.starts - len(children))])
+    return np.vstack([*children, family.draw(pattern, rng, batch.starts - len(children), batch.prefer_short)])
 
 
 def _explore(descent: Descent, batch: Batch) -> None:
@@ -139,10 +139,10 @@ def _finish(descent: Descent, batch: Batch) -> Real:
     descent.run(40, 0.0, aim / 4 if request.infidelity < 1 else 0.0)
     best = descent.x.copy()
     reached = descent.model.infidelity(best) <= request.threshold
-    if not reached.any() or not len(descent.penalty.twists) or not descent.single:
+    if not reached.any() or not len(descent.penalty.twists) or aim < 1e-10:
         return best
     weight = np.full(len(best), min(heaviest, np.sqrt(aim)))
-    for _ in range(10):
+    for _ in range(10 if batch.starts > 1 else 5):
         descent.run(6, weight)
         infidelity = descent.model.infidelity(descent.x)
         better = infidelity <= request.threshold

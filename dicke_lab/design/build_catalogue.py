@@ -3,6 +3,7 @@
 With targets, only their entries are searched again.
 """
 
+import math
 import sys
 from concurrent.futures import Executor
 
@@ -17,25 +18,36 @@ from dicke_lab.design.request import make_request
 from dicke_lab.design.workers import open_executor
 from dicke_lab.spin.targets import Target, named_target
 
+# Each entry also serves the state with every spin flipped, such as the other codeword.
 EFFORTS = {
-    "ruskai:0": 2,
-    "gross:0": 2,
-    "dicke:10:5": 1,
+    "ruskai:0": 16,
+    "gross:0": 32,
+    "gross-kl:0": 16,
+    **{f"w:{n_ions}": 1 for n_ions in (2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 16, 20)},
+    **{f"dicke:{n_ions}:{n_ions // 2}": 1 for n_ions in (4, 6, 8, 12, 16, 20)},
+    "dicke:10:5": 8,
+    "dicke:7:2": 1,
 }
-_GOALS = (("ideal", "time"), ("ideal-light-shift", "time"), ("ideal", "layers"), ("ideal", "twist"))
+# The trap, the objective, and the share of the effort that it gets.
+_GOALS = (
+    ("ideal", "time", 1),
+    ("ideal-light-shift", "time", 1 / 4),
+    ("ideal", "layers", 1 / 8),
+    ("ideal", "twist", 1 / 16),
+)
 
 
 def catalogue_entry(name: str, effort: int, executor: Executor | None = None) -> list[Circuit]:
     """Every circuit that is the best for some goal and some limit on the depth, either way up."""
     target = named_target(name)
     pool = []
-    for trap, objective in _GOALS:
-        request = make_request(target, trap, objective=objective, effort=effort)
+    for trap, objective, share in _GOALS:
+        request = make_request(target, trap, objective=objective, effort=math.ceil(share * effort))
         pool += [candidate.circuit for candidate in best_by_depth(request, executor) if candidate.feasible]
     upside_down = Target(name, target.amplitudes[::-1])
     winners: set[int] = set()
     for wanted, circuits in ((target, pool), (upside_down, [flipped(circuit) for circuit in pool])):
-        for trap, objective in _GOALS:
+        for trap, objective, _ in _GOALS:
             request = make_request(wanted, trap, objective=objective)
             judged = [Candidate.judge(circuit, request) for circuit in circuits]
             lowest = np.inf
@@ -52,7 +64,7 @@ def main(names: list[str]) -> None:
         for name in names or EFFORTS:
             circuits[name] = catalogue_entry(name, EFFORTS.get(name, 1), executor)
             print(name, "at depths", *(len(circuit.layers) for circuit in circuits[name]), flush=True)
-    write_catalogue(PATH, circuits)
+            write_catalogue(PATH, circuits)
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ _SMALL = 32
 # A target without structure needs 2N/3 layers, and the work grows as N⁴.
 MAX_IONS_WITHOUT_STRUCTURE = 600
 _LONGEST_ITERATION_S = iteration_s(MAX_IONS_WITHOUT_STRUCTURE + 1, 1220, 406)
-_BATCH = 192
+_BATCH = 400
 _PARENTS = 12
 # Depths that may bring nothing before a family stops, and further tries at the depth that was asked for.
 _PATIENCE = 2
@@ -112,12 +112,23 @@ class _Climb:
     ) -> None:
         self.request, self.family, self.record, self.executor = request, family, record, executor
         self.depth = 1 if family.per_layer == 2 or request.layers != 0 else 0
-        self._index, self._parents = index, list[Point]()
+        self._index = index
+        self._parents: tuple[Point, ...] = ()
+        # Where a family made for this target has succeeded, a more general one seldom does better.
+        self._outsider = index > 0 and record.best.feasible
         self._lowest: dict[int, float] = {}
         # Three intensities are three sets of equations.
         self._counting = family.counting_depth * (2 if request.intensity_error else 1)
         deepest = self._counting * (2 if request.intensity_error else 1) + 8
         self._deepest = deepest if request.layers is None else min(deepest, request.layers)
+        # From the counting depth on, nearly any start converges.
+        self._direct = (
+            request.layers is not None
+            and request.layers >= self._counting
+            and (request.objective == "layers" or self._starts(self._counting) < 16)
+        )
+        if self._direct:
+            self.depth = min(self._deepest, self._counting + 4)
 
     def advance(self) -> bool:
         """Search the current depth and choose the next. False once there is none."""
@@ -166,23 +177,30 @@ class _Climb:
         """How many starts the budget of one depth buys."""
         size = self.family.per_layer * depth + 2
         affordable = self.family.budget_s / (30 * iteration_s(self.family.levels, size, depth))
-        return max(
-            self.family.least_starts, min(round(affordable), 2 * _BATCH, 4 * self.family.levels * size)
-        )
+        return max(self.family.least_starts, min(round(affordable), _BATCH, 4 * self.family.levels * size))
 
-    def _search(self, attempt: int) -> list[Point]:
-        request, total = self.request, self._starts(self.depth)
-        count = min(total, 2) * request.effort * (1 if len(request.gates) == 1 else 4)
+    def _batches(self, attempt: int) -> list[Batch]:
+        request, solved = self.request, self.record.best.feasible
+        total = self._starts(self.depth) * request.effort
+        if self._direct and request.objective == "layers" and not attempt:
+            total = 1
+        elif self._outsider:
+            total = max(1, total // 6)
+        # Every start of a batch has the same gates.
+        least = (1 if self._outsider else 2) if len(request.gates) == 1 else 6 * request.effort
+        largest = max(1, min(_BATCH, 4 * self._starts(self.depth)))
+        count = min(total, max(least, -(-total // largest)))
         batches = []
         for number in range(count):
             seed = (request.seed, self._index, self.depth, attempt, number)
-            starts = max(1, total * request.effort // count)
-            short = number % 2 == 1 and not attempt and request.objective != "layers"
-            batches.append(
-                Batch(request, self.family, self._pattern(seed), starts, (*self._parents,), seed, short)
-            )
+            short = request.objective != "layers" and not attempt and (number % 4 != 1 or solved)
+            pattern = self._pattern(seed)
+            batches.append(Batch(request, self.family, pattern, total // count, self._parents, seed, short))
+        return batches
+
+    def _search(self, attempt: int) -> list[Point]:
         points, circuits = [], []
-        for found, finished in run_tasks(run_batch, batches, self.executor):
+        for found, finished in run_tasks(run_batch, self._batches(attempt), self.executor):
             points += found
             circuits += finished
         self.record.offer(circuits)
@@ -200,7 +218,7 @@ class _Climb:
         return tuple(pattern)
 
 
-def _front(points: list[Point]) -> list[Point]:
+def _front(points: list[Point]) -> tuple[Point, ...]:
     """The most accurate few, and those that nothing beats in both accuracy and shortness."""
     ordered = sorted(points, key=lambda point: point.infidelity)
     accurate = list({round(math.log(point.infidelity + 1e-7), 1): point for point in ordered[::-1]}.values())
@@ -208,4 +226,4 @@ def _front(points: list[Point]) -> list[Point]:
     for point in ordered:
         if point.penalty < 0.99 * front[-1].penalty and point.infidelity < 0.03 + 2 * ordered[0].infidelity:
             front.append(point)
-    return [*accurate[::-1][: _PARENTS // 3], *front[-2 * _PARENTS // 3 :]]
+    return (*accurate[::-1][: _PARENTS // 3], *front[-2 * _PARENTS // 3 :])

@@ -48,9 +48,9 @@ class Parity(Family):
     def roles(self, pattern: Pattern) -> str:
         return "to" * len(pattern)
 
-    def draw(self, pattern: Pattern, rng: Generator, count: int) -> Real:
+    def draw(self, pattern: Pattern, rng: Generator, count: int, short: bool) -> Real:
         x = rng.uniform(-np.pi, np.pi, (count, 2 * len(pattern)))
-        x[:, ::2] *= twist_scales(self.n_ions, 2 * len(pattern) > self.counting_depth, count) / np.pi
+        x[:, ::2] *= twist_scales(self.n_ions, 2 * len(pattern) > self.counting_depth, count, short) / np.pi
         return x
 
     def grow(self, pattern: Pattern, position: int, parent: Real, rng: Generator) -> Real:
@@ -82,9 +82,9 @@ class HalfExcited(Parity):
         even = np.cumprod([1.0 + 0j, *ratios])
         return cls(n_ions, even / np.linalg.norm(even), np.pi / 2, 0.0)
 
-    def draw(self, pattern: Pattern, rng: Generator, count: int) -> Real:
+    def draw(self, pattern: Pattern, rng: Generator, count: int, short: bool) -> Real:
         size, penalty = 12, Penalty(np.arange(0, 2 * len(pattern), 2))
-        x = Parity.draw(self.of(size), pattern, rng, 200)
+        x = Parity.draw(self.of(size), pattern, rng, 200, short)
         trend = np.zeros_like(x)
         previous, stride = x, 1.0
         while True:
@@ -127,10 +127,10 @@ class Played(Family):
         stages = [LinearStage(m**2 if role == "t" else -m) for role in self.roles(pattern)]
         return Ansatz(jx_eigenvectors(self.levels - 1), dicke_state(self.levels - 1, 0), self.target, stages)
 
-    def draw(self, pattern: Pattern, rng: Generator, count: int) -> Real:
+    def draw(self, pattern: Pattern, rng: Generator, count: int, short: bool) -> Real:
         roles = np.array(list(self.roles(pattern)))
         x = rng.uniform(-np.pi, np.pi, (count, len(roles)))
-        x[:, roles == "t"] *= twist_scales(self.levels - 1, True, count) / np.pi
+        x[:, roles == "t"] *= twist_scales(self.levels - 1, True, count, short) / np.pi
         x[:, roles == "c"] /= 2
         return x
 

@@ -48,15 +48,15 @@ class Family(ABC):
         """A letter a parameter: t a twist, c a carrier as played, r a rotation that is not, o other."""
 
     @abstractmethod
-    def draw(self, pattern: Pattern, rng: Generator, count: int) -> Real:
-        """Fresh starts, one a row."""
+    def draw(self, pattern: Pattern, rng: Generator, count: int, short: bool) -> Real:
+        """Fresh starts, one a row; with smaller twists if `short`."""
 
     @abstractmethod
     def circuit(self, pattern: Pattern, x: Real) -> Circuit: ...
 
     def grow(self, pattern: Pattern, position: int, parent: Real, rng: Generator) -> Real:
         """A start near `parent`, which lacks the layer at `position` of `pattern`."""
-        return self.draw(pattern, rng, 1)[0]
+        return self.draw(pattern, rng, 1, True)[0]
 
     def refined(self) -> "Family":
         """The family, with the same parameters, in which the last digits are found."""
@@ -68,7 +68,12 @@ def log_uniform(rng: Generator, low: float, high: float, shape: int | tuple[int,
     return rng.choice([-1.0, 1.0], shape) * np.exp(rng.uniform(np.log(low), np.log(high), shape))
 
 
-def twist_scales(n_ions: int, deep: bool, count: int) -> Real:
-    """A column of twist sizes, one a start. Deep circuits converge from about 1/√N up, and small is short."""
-    low = min(0.8 / np.sqrt(n_ions) if deep else 2 / n_ions, 0.3)
-    return np.geomspace(low, min(np.pi / 2, low * 1.5**count), count + 1)[:-1, None]
+def twist_scales(n_ions: int, deep: bool, count: int, short: bool) -> Real:
+    """A column of twist sizes, one a start. Circuits end near the size that they start with.
+
+    A deep circuit converges reliably from about 1/√N up, so only a large batch risks less.
+    """
+    size = (0.9 if short else 2.2) / np.sqrt(n_ions)
+    spread = min(2.4, 1.15 ** (count - 1))
+    low, high = (size / spread, size * spread) if deep else (min(size / spread, 2 / n_ions), max(size, 0.7))
+    return np.minimum(np.geomspace(low, high, count), np.pi / 2)[:, None]

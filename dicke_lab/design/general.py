@@ -78,11 +78,11 @@ class General(Family):
         turn = "co" if self.light_shift else "ro"
         return turn + "".join(("t" if gate == "twist" else "o" * len(GATES[gate])) + turn for gate in pattern)
 
-    def draw(self, pattern: Pattern, rng: Generator, count: int) -> Real:
+    def draw(self, pattern: Pattern, rng: Generator, count: int, short: bool) -> Real:
         roles = np.array(list(self.roles(pattern)))
         x = rng.uniform(-np.pi, np.pi, (count, len(roles)))
         deep = 2 * len(pattern) > self.counting_depth
-        x[:, roles == "t"] *= twist_scales(self.n_ions, deep, count) / np.pi
+        x[:, roles == "t"] *= twist_scales(self.n_ions, deep, count, short) / np.pi
         turns = np.flatnonzero((roles == "c") | (roles == "r"))
         # Turns beyond π/2 add nothing before the last, and those near π/2 mix the levels best.
         x[:, turns[:-1]] = np.arccos(np.abs(x[:, turns[:-1]]) / np.pi)
@@ -164,7 +164,7 @@ class Window(General):
     def roles(self, pattern: Pattern) -> str:
         return "ro" + "tro" * len(pattern)
 
-    def draw(self, pattern: Pattern, rng: Generator, count: int) -> Real:
+    def draw(self, pattern: Pattern, rng: Generator, count: int, short: bool) -> Real:
         x = rng.uniform(-np.pi, np.pi, (count, 2 + 3 * len(pattern)))
         x[:, 2::3] *= log_uniform(rng, 0.1 / self._spread**2, 0.5, (count, 1))
         x[:, 0::3] *= log_uniform(rng, 0.3 / self._spread, 1, (count, 1)) / np.sqrt(self.n_ions)

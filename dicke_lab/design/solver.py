@@ -10,7 +10,7 @@ from dicke_lab.design.angles import folded
 from dicke_lab.design.ansatz import infidelity_from_distance
 
 # Single precision resolves infidelities down to about here.
-SINGLE_FLOOR = 1e-8
+SINGLE_FLOOR = 1e-9
 
 
 class Model(Protocol):

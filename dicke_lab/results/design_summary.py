@@ -1,0 +1,90 @@
+"""A designed circuit's figures, for the terminal and for JSON."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from dicke_lab.design.circuit import Circuit
+from dicke_lab.design.figures import Playing, judged_infidelity, total_twist
+from dicke_lab.design.request import Request
+from dicke_lab.errors import DickeLabError, notice
+from dicke_lab.pulses.compiler import compile_circuit
+
+_SOURCES = {
+    "search": "a fresh search",
+    "catalogue": "the catalogue, checked again (--fresh searches instead)",
+    "cache": "your cache, checked again (--fresh searches instead)",
+}
+
+
+def design_figures(circuit: Circuit, request: Request, quiet: bool = False) -> dict[str, Any]:
+    """Times are those of the compiled schedule, and None where the trap cannot play the circuit."""
+    trap, ideal = request.trap, circuit.infidelity()
+    figures: dict[str, Any] = {
+        "target": request.target.name,
+        "n_ions": circuit.n_ions,
+        "layers": len(circuit.layers),
+        "infidelity": judged_infidelity(circuit, trap, request.intensity_error),
+        "fidelity": {"value": 1 - ideal, "stderr": 0.0},
+        "total_twist_rad": total_twist(circuit),
+        "twisting_ns": None,
+        "duration_ns": None,
+        "noisy_fidelity_estimate": None,
+    }
+    try:
+        schedule = compile_circuit(circuit, trap)
+    except DickeLabError as error:
+        if not quiet:
+            notice(f"The trap '{trap.name}' cannot play this circuit. {error}")
+        return figures
+    figures |= {"twisting_ns": schedule.twisting_ns, "duration_ns": schedule.duration_ns}
+    if math.isfinite(trap.noise.t2_s) or trap.noise.intensity:
+        figures["noisy_fidelity_estimate"] = Playing(circuit, trap).noisy_fidelity()
+    return figures
+
+
+def design_rows(circuit: Circuit, figures: Mapping[str, Any]) -> list[tuple[str, str]]:
+    found = circuit.provenance
+    layers, infidelity = str(figures["layers"]), f"{figures['infidelity']:.2e}"
+    if idle := sum(layer.twist == 0 for layer in circuit.layers):
+        layers += f", of which {idle} idle: the best circuit found needs no more"
+    if not circuit.only_twists:
+        layers += f" ({', '.join(layer.gate for layer in circuit.layers)})"
+    if found["intensity_error"]:
+        infidelity += f" at worst, with Rabi frequencies within ±{100 * found['intensity_error']:g} %"
+    if found["requested_infidelity"] < 1:
+        infidelity += f" (asked for {found['requested_infidelity']:g})"
+    rows = [
+        ("Target", f"{figures['target']}, N = {circuit.n_ions}"),
+        ("Layers", layers),
+        ("Infidelity", infidelity),
+    ]
+    if figures["total_twist_rad"]:
+        rows.append(("Total twist", f"{figures['total_twist_rad']:.3f} rad"))
+    if figures["duration_ns"] is not None:
+        duration_us, twisting_us = figures["duration_ns"] / 1e3, figures["twisting_ns"] / 1e3
+        rows.append(("Duration", f"{duration_us:.1f} µs on '{found['trap']}', {twisting_us:.1f} µs twisting"))
+    if (noisy := figures["noisy_fidelity_estimate"]) is not None:
+        rows.append(("With noise", f"fidelity about {noisy:.4f}, from dephasing and intensity noise alone"))
+    return [*rows, ("From", _SOURCES[found["source"]])]
+
+
+def tradeoff_table(depths: Sequence[Mapping[str, Any]], requested: float) -> str:
+    """The best at each depth: the cheapest that meets the request, or else the most accurate."""
+    lines = [("Layers", "Infidelity", "Meets", "Twist/rad", "Duration/µs", "With noise")]
+    for row in depths:
+        duration_ns, noisy = row["duration_ns"], row["noisy_fidelity_estimate"]
+        lines.append(
+            (
+                str(row["layers"]),
+                f"{row['infidelity']:.2e}",
+                "yes" if row["infidelity"] <= requested else "no",
+                f"{row['total_twist_rad']:.3f}",
+                "-" if duration_ns is None else f"{duration_ns / 1e3:.1f}",
+                "-" if noisy is None else f"{noisy:.4f}",
+            )
+        )
+    return "\n".join(
+        "  ".join(cell.rjust(len(title)) for cell, title in zip(line, lines[0], strict=True))
+        for line in lines
+    )
