@@ -22,15 +22,13 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Make a working ARTIQ lab folder. Files that exist are never replaced."""
-    from importlib.util import find_spec
-
-    from dicke_lab.errors import notice
+    from dicke_lab.errors import DickeLabError, notice
+    from dicke_lab.hardware.backend import require_artiq
     from dicke_lab.hardware.lab_folder import create_lab, template_folder
 
     files = create_lab(folder)
-    has_artiq = find_spec("artiq") is not None
     if as_json:
-        print_json({"folder": folder, **vars(files), "artiq": has_artiq})
+        print_json({"folder": folder, **vars(files)})
     else:
         say(f"The lab folder is {folder}.")
         for outcome, names in vars(files).items():
@@ -39,9 +37,7 @@ def command(
         if files.kept:
             say(f"Files that were kept are yours. Ours are in {template_folder()}, to compare.")
         say(_NEXT)
-    if not has_artiq:
-        notice(
-            "ARTIQ is not installed in this Python environment, and the experiments need it. Install ARTIQ 8 "
-            "or 9 as https://m-labs.hk/artiq/manual/installing.html describes, then dicke-lab into that "
-            "environment."
-        )
+    try:
+        require_artiq()
+    except DickeLabError as missing:
+        notice(f"The folder is ready, but cannot run yet. {missing}")

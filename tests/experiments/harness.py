@@ -1,5 +1,6 @@
 """A lab folder, and ARTIQ's own programs run in it on 127.0.0.1."""
 
+import asyncio
 import contextlib
 import logging
 import os
@@ -14,6 +15,13 @@ import h5py
 CHECKOUT = Path(__file__).resolve().parents[2]
 LOOPBACK = "127.0.0.1"
 PATIENCE_S = 240
+
+
+LOSSY_TRAP = """
+extends = "default"
+wiring.loss.patience = "10 ms"
+noise = {ion_loss = "5 /s", reload_time = "1 h"}
+"""
 
 
 def wait_for(condition, what):
@@ -175,6 +183,21 @@ class Master:
             return self.call("dataset_db", "get", key)
         except KeyError:
             return default
+
+    def structure(self, name):
+        """What a dashboard would get on subscribing to `name`."""
+        from sipyco.sync_struct import Subscriber
+
+        async def first_message():
+            arrived = asyncio.Queue()
+            subscriber = Subscriber(name, lambda state: arrived.put_nowait(state) or state)
+            await subscriber.connect(LOOPBACK, self.ports["notify"])
+            try:
+                return await arrived.get()
+            finally:
+                await subscriber.close()
+
+        return asyncio.run(first_message())
 
     def status(self, rid):
         return self.call("schedule", "get_status").get(rid, {}).get("status")

@@ -27,8 +27,7 @@ def run_applet(draw: Draw, names: tuple[str, ...], prefix: str = "dicke.") -> No
     from matplotlib import rcParams
     from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
 
-    # Titles hold users' text, where a dollar sign is not mathematics.
-    rcParams.update({"text.parse_math": False, "font.size": 9})
+    rcParams["font.size"] = 9
 
     class Canvas(FigureCanvasQTAgg):
         def __init__(self, *_: object) -> None:

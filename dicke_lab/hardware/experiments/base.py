@@ -1,21 +1,17 @@
-"""Any job as an ARTIQ experiment: arguments, pausing, live datasets and the result file.
+"""Any job as an ARTIQ experiment, with its result file, live datasets and applets.
 
 ARTIQ imports this afresh for every file of a repository scan, so whatever is slow to import waits for a run.
 """
 
-import contextlib
-import logging
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from artiq.language import HasEnvironment, StringValue, TerminationRequested
+from artiq.language import StringValue, TerminationRequested
 
-from dicke_lab.errors import DickeLabError, DickeLabWarning, InputError, quoted, suggest
-from dicke_lab.hardware.experiments.arguments import Checked, count
-from dicke_lab.hardware.experiments.datasets import PREFIX, fits_broadcast, storable
+from dicke_lab.errors import InputError, quoted
+from dicke_lab.hardware.experiments.arguments import count
+from dicke_lab.hardware.experiments.datasets import PREFIX, storable
+from dicke_lab.hardware.experiments.environment import LabEnvironment, logger
 from dicke_lab.hardware.lab_folder import APPLET_GROUP, TRAP_FILE, result_path
 
 if TYPE_CHECKING:
@@ -23,12 +19,11 @@ if TYPE_CHECKING:
     from dicke_lab.results.recording import Recording
     from dicke_lab.results.run import Record, RunHeader
     from dicke_lab.runs.job import Job
+    from dicke_lab.spin.targets import Target
     from dicke_lab.trap.model import Trap
 
-logger = logging.getLogger("dicke_lab")
 
-
-class JobExperiment(HasEnvironment):
+class JobExperiment(LabEnvironment):
     """Derive from this and from EnvExperiment. It is no experiment itself, so a scan does not list it.
 
     A subclass declares its arguments in `build`, calls `super().build()` last, and gives `make_job`,
@@ -42,23 +37,11 @@ class JobExperiment(HasEnvironment):
     concludes_in_run: ClassVar[bool] = False
     """Hold the trap until the result is worked out, because the next experiment needs it."""
 
-    folder: ClassVar[Path]
-    """Where artiq_master or artiq_run was started. Relative paths count from here."""
     real: bool
     """False on the virtual core."""
     job: Any = None
     recording: "Recording | None" = None
-
-    def __init_subclass__(cls) -> None:
-        # The worker imports the experiment's file first, and only then moves into the results folder.
-        cls.folder = Path.cwd()
-
-    def __init__(self, *arguments: Any, **keywords: Any) -> None:
-        self._names: list[str] = []
-        self._problems: list[str] = []
-        self._circuit: Circuit | None = None
-        self._status = "preparing"
-        super().__init__(*arguments, **keywords)
+    _stopped = False
 
     def make_job(self, trap: "Trap") -> "Job":
         raise NotImplementedError
@@ -67,10 +50,13 @@ class JobExperiment(HasEnvironment):
         raise NotImplementedError
 
     def publish(self, records: "Sequence[Record]") -> None:
-        """Show `self.job` as it stands; `records` are new since the last call. The trap waits meanwhile."""
+        """Show `self.job` while the trap waits. `records` are new; with none, fill every dataset afresh."""
 
     def conclude(self, result: Mapping[str, Any]) -> None:
         """Show or store the summary of a job that ran to its end."""
+
+    def show_partial(self) -> None:
+        """Show what can be said of a job that was stopped on request."""
 
     def next_job(self, trap: "Trap") -> "Job | None":
         """A further job of the same submission, given the trap as it is now. Needs `concludes_in_run`."""
@@ -80,11 +66,6 @@ class JobExperiment(HasEnvironment):
         """The trap whose wiring and detector the next batch needs. The kernel is rebuilt when it changes."""
         return self.job.header.trap
 
-    def get_argument(self, key: str, processor: Any, *details: Any, **named: Any) -> Any:
-        """ARTIQ's own, but a bad value ends in one line that names it."""
-        self._names.append(key)
-        return super().get_argument(key, Checked(key, processor, self._problems), *details, **named)
-
     def target_argument(self, default: str = "ruskai:0") -> None:
         tooltip = (
             "ghz:N, w:N, dicke:N:K, ruskai:0|1, gross:0|1 or haar:N:SEED; a file of amplitudes or a circuit "
@@ -93,87 +74,73 @@ class JobExperiment(HasEnvironment):
         self.setattr_argument("target", StringValue(default), "State", tooltip)
 
     def build(self) -> None:
-        self.setattr_device("scheduler")
-        self.setattr_device("ccb")
         where = "Paths count from the folder in which the master was started."
+        resume = "The .dicke.h5 file of an unfinished run, to continue it with its own settings."
         self.setattr_argument("trap", StringValue(TRAP_FILE), "Run", f"The trap file, or a preset. {where}")
-        self.setattr_argument(
-            "seed", count(0, lowest=0), "Run", "Seeds the circuit search and the order of shots."
-        )
-        tooltip = "The .dicke.h5 file of an unfinished run, to continue it with its own settings."
-        self.setattr_argument("resume", StringValue(""), "Run", f"{tooltip} {where}")
-        for name in (getattr(self.scheduler, "expid", None) or {}).get("arguments", ()):
-            if name not in self._names:
-                self._problems.append(f"There is no argument {quoted(name)}. {suggest(name, self._names)}")
-                # Taken, so that ARTIQ does not answer with a traceback.
-                super().get_argument(name, StringValue())
+        self.setattr_argument("seed", count(0, lowest=0), "Run", "The same seed gives the same pulses.")
+        self.setattr_argument("resume", StringValue(""), "Run", f"{resume} {where}")
+        super().build()
+
+    def subject(self) -> "Circuit | Target":
+        """What the `target` argument names. Quick, so that a job can be refused before any search."""
+        from dicke_lab.hardware.experiments.subject import find_subject
+
+        return find_subject(self.target, lambda key: self.get_dataset(key, archive=False))
 
     def circuit(self, trap: "Trap") -> "Circuit":
         """The circuit for the `target` argument."""
-        from dicke_lab.hardware.experiments.subject import find_circuit
+        from dicke_lab.runs.subject import resolve_circuit
 
-        self._circuit = find_circuit(
-            self.target, trap, self.seed, lambda key: self.get_dataset(key, archive=False)
-        )
-        return self._circuit
-
-    def show(self, name: str, value: Any, unit: str | None = None, archive: bool = True) -> None:
-        """Set the dataset dicke.`name`, for the applets and for ARTIQ's own result file."""
-        value = storable(value)
-        if self._status == "displaced" or not (fits_broadcast(value) or archive):
-            return
-        # ARTIQ would look the unit up and scale the display, but these values are already in their unit.
-        metadata = {"unit": unit, "scale": 1.0} if unit else {}
-        self.set_dataset(PREFIX + name, value, broadcast=fits_broadcast(value), archive=archive, **metadata)
+        return resolve_circuit(self.subject(), trap, self.seed)
 
     def prepare(self) -> None:
-        self._results_folder = None if Path.cwd() == self.folder else Path.cwd()
-        with self._stage():
+        with self.stage():
+            self.check_arguments()
+            from dicke_lab.hardware.experiments.resuming import header_to_resume
             from dicke_lab.hardware.experiments.session import Session
 
-            if self._problems:
-                raise InputError(" ".join(self._problems))
-            self.session: Session = Session(self, can_wait=self._results_folder is not None)
-            self.real = self.session.real
+            self._session = Session(self)
+            self.real = self._session.real
+            self._backend = "crate" if self.real else "virtual core"
             trap = self._load_trap()
-            self.job = self._job_to_resume(trap) if self.resume else self.make_job(trap)
-            self._prepared_for = trap
-            self.session.get_ready(self.playing_trap())
+            if self.resume:
+                self.job = self.resumed_job(header_to_resume(self.resume, self.kinds, trap, self._backend))
+            else:
+                self._prepared_from = self._inputs(trap)
+                self.job = self.make_job(trap)
+            self._session.get_ready()
 
     def run(self) -> None:
-        if self._status != "failed":
-            with self._stage():
-                self._catch_up()
+        if not self.failed:
+            with self.stage():
+                # prepare() overlaps the previous experiment, which may since have stored new values.
+                if not self.resume and self._inputs(trap := self._load_trap()) != self._prepared_from:
+                    self.job = self.make_job(trap)
                 self._play_jobs()
-        self.set_status(self._status)
+        self._show_status("finished" if self.concludes_in_run else "analysing")
 
     def analyze(self) -> None:
-        if self.recording is None or self.concludes_in_run or self._status == "failed":
+        if self.recording is None or self.concludes_in_run or self.failed:
             return
-        # The next run may have the trap and the applets by now.
-        stopped = self._status == "stopped"
-        if self.get_dataset(PREFIX + "rid", None, archive=False) != self.scheduler.rid:
-            self._status = "displaced"
-        with self._stage():
-            self._sum_up(self.recording, stopped)
-            self.set_status("stopped" if stopped else "finished")
-
-    def set_status(self, status: str) -> None:
-        if self._status != "displaced":
-            self._status = status
-            self.show("status", status)
+        with self.stage():
+            self._sum_up(self.recording)
+        self._show_status("finished")
 
     def take_display(self) -> None:
         """Fill every dataset afresh, as another run may have used them."""
-        assert self.recording is not None
         self.show("rid", self.scheduler.rid, archive=False)
         self.show("result_file", self._file_name())
         self.show("total_shots", self.job.total_shots)
         self._on_batch(())
-        self.set_status("running")
+        self.show("status", "running")
         for title, module in self.applets.items():
             command = f'"$python" -m dicke_lab.hardware.applets.{module}'
             self.ccb.issue("create_applet", title, command, group=APPLET_GROUP)
+
+    def after_failure(self) -> str:
+        if self.recording is None or not self.recording.shots or self.recording.writer.result is not None:
+            return ""
+        return f'{self.recording.shots:,} shots are saved. Continue with resume="{self._file_name()}".'
 
     def _load_trap(self) -> "Trap":
         from dicke_lab.trap.load import PRESETS, load_trap
@@ -185,78 +152,56 @@ class JobExperiment(HasEnvironment):
             )
         return load_trap(self.trap, real=self.real)
 
-    def _job_to_resume(self, trap: "Trap") -> "Job":
-        from dicke_lab.results.run_file import read_run
+    def _inputs(self, trap: "Trap") -> object:
+        from dicke_lab.hardware.experiments.subject import fingerprint
 
-        run = read_run(self.resume)
-        if run.header.kind not in self.kinds:
-            raise InputError(
-                f"{self.resume} holds a run of the kind {quoted(run.header.kind)}. Resume it with the "
-                "experiment that started it."
-            )
-        if run.result is not None:
-            raise InputError(
-                f"{self.resume} is a finished run. Clear the argument resume to start a new one."
-            )
-        if run.header.trap.wiring != trap.wiring:
-            raise InputError(
-                f"{self.resume} was taken with other wiring or limits than {self.trap} gives now. Give the "
-                "trap file that it was started with, or start a new run."
-            )
-        saved = run.header.trap.model_copy(update={"store": trap.store})
-        return self.resumed_job(replace(run.header, trap=saved))
-
-    def _catch_up(self) -> None:
-        """prepare() overlaps the previous experiment, which may since have stored new values."""
-        if self.resume:
-            return
-        trap, circuit = self._load_trap(), self._circuit
-        if trap != self._prepared_for or (circuit is not None and circuit != self.circuit(trap)):
-            self.job = self.make_job(trap)
+        return trap, getattr(self, "target", None) and fingerprint(self.subject(), trap)
 
     def _play_jobs(self) -> None:
         from dicke_lab.runs.job import start
 
         resume = self.resume
         while True:
-            path = resume or result_path(type(self).__name__, self.scheduler.rid, self._results_folder)
-            backend = "crate" if self.real else "virtual core"
-            self.recording = recording = start(self.job, path, resume=bool(resume), backend=backend)
+            path = resume or result_path(type(self).__name__, self.scheduler.rid, self.worker_folder)
+            self.recording = recording = start(self.job, path, resume=bool(resume), backend=self._backend)
             recording.on_batch = self._on_batch
             try:
                 self.publish(recording.writer.records)
-                self.session.play(recording)
+                self._session.play(recording)
             except TerminationRequested:
-                self._status = "stopped"
-                logger.warning("Stopped on request. %s", self._how_to_resume())
-                return
+                self._stopped = True
+                logger.warning("Stopped on request. %s", self.after_failure())
             finally:
                 self._archive(recording)
             if not self.concludes_in_run:
-                self._status = "analysing"
                 return
-            self._sum_up(recording, stopped=False)
-            self._status = "finished"
-            if (job := self.next_job(self._load_trap())) is None:
+            self._sum_up(recording)
+            if self._stopped or (job := self.next_job(self._load_trap())) is None:
                 return
             self.job, resume = job, ""
 
     def _on_batch(self, records: "Sequence[Record]") -> None:
-        assert self.recording is not None
         self.publish(records)
-        self.show("shots", self.recording.shots)
+        self.show("shots", self.recording and self.recording.shots)
 
-    def _sum_up(self, recording: "Recording", stopped: bool) -> None:
+    def _sum_up(self, recording: "Recording") -> None:
         if not recording.shots:
             return
         result = self.job.summary()
         self.set_dataset(PREFIX + "result", storable(result))
-        if not stopped:
+        # The next run may have the trap and the applets by now.
+        self.displaced = self.get_dataset(PREFIX + "rid", None, archive=False) != self.scheduler.rid
+        if self._stopped:
+            self.show_partial()
+        else:
             recording.writer.finish(result)
             self._archive(recording)
             self.conclude(result)
-        rows = [*self.job.summary_rows(), ("Result file", self._file_name())]
-        print("\n".join(f"{label}: {text}" for label, text in rows))
+        for label, text in (*self.job.summary_rows(), ("Result file", self._file_name())):
+            print(f"{label}: {text}")
+
+    def _show_status(self, otherwise: str) -> None:
+        self.show("status", "failed" if self.failed else "stopped" if self._stopped else otherwise)
 
     def _archive(self, recording: "Recording") -> None:
         """It is not broadcast, so this works even once the master has stopped listening."""
@@ -270,28 +215,3 @@ class JobExperiment(HasEnvironment):
         assert self.recording is not None
         path = self.recording.writer.path
         return (path.relative_to(self.folder) if path.is_relative_to(self.folder) else path).as_posix()
-
-    def _how_to_resume(self) -> str:
-        if self.recording is None or not self.recording.shots or self.recording.writer.result is not None:
-            return ""
-        return f'{self.recording.shots:,} shots are saved. Continue with resume="{self._file_name()}".'
-
-    @contextlib.contextmanager
-    def _stage(self) -> Iterator[None]:
-        """Work in the lab's folder, with notices and a user's errors as one line of the log each."""
-        with contextlib.chdir(self.folder), warnings.catch_warnings():
-            warnings.simplefilter("always", DickeLabWarning)
-            warnings.showwarning = self._log_once
-            try:
-                yield
-            except (DickeLabError, KeyboardInterrupt) as error:
-                self._status = "failed"
-                line = " ".join(f"{str(error) or 'Interrupted.'} {self._how_to_resume()}".split())
-                if self._results_folder is None:
-                    raise SystemExit(f"Error: {line}") from None
-                logger.error("%s", line)
-
-    def _log_once(self, message: Warning | str, *_: Any, **__: Any) -> None:
-        if str(message) not in self._problems:
-            self._problems.append(str(message))
-            logger.warning("%s", message)

@@ -1,6 +1,5 @@
 """Sharing the trap: a run gives way between batches, and waits for the operator when the ions are gone."""
 
-import logging
 import time
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -8,12 +7,11 @@ from typing import TYPE_CHECKING
 from dicke_lab.backend import Feed, Request, Shots
 from dicke_lab.hardware.backend import ArtiqTrap, IonsLostError, is_virtual
 from dicke_lab.hardware.experiments.datasets import PREFIX
+from dicke_lab.hardware.experiments.environment import logger
 from dicke_lab.trap.model import Trap
 
 if TYPE_CHECKING:
     from dicke_lab.hardware.experiments.base import JobExperiment
-
-logger = logging.getLogger("dicke_lab")
 
 _IONS_LOST = "ions_lost"
 _POLL_S = 0.3
@@ -22,16 +20,15 @@ _POLL_S = 0.3
 class Session:
     """To the kernel this is the feed, which runs dry whenever the kernel should hand back control."""
 
-    def __init__(self, experiment: "JobExperiment", can_wait: bool) -> None:
+    def __init__(self, experiment: "JobExperiment") -> None:
         self.experiment = experiment
         self.scheduler = experiment.scheduler
-        self.can_wait = can_wait
         self.real = not is_virtual(experiment)
         self._trap: Trap | None = None
 
-    def get_ready(self, trap: Trap) -> None:
-        """Build the kernel for `trap`, unless that is the one at hand."""
-        if trap != self._trap:
+    def get_ready(self) -> None:
+        """Build the kernel that the next batch needs, unless that is the one at hand."""
+        if (trap := self.experiment.playing_trap()) != self._trap:
             header = self.experiment.job.header
             self._backend = ArtiqTrap(self.experiment, trap, header.n_ions, seed=header.seed)
             self._trap = trap
@@ -41,11 +38,12 @@ class Session:
         self._feed = feed
         self.experiment.take_display()
         while feed.ask():
-            self.get_ready(self.experiment.playing_trap())
+            self.get_ready()
             try:
                 self._backend.serve(self)
             except IonsLostError as error:
-                if not self.can_wait:
+                # Under artiq_run no loading sequence could have the core meanwhile.
+                if self.experiment.worker_folder is None:
                     raise
                 self._wait_for_ions(error)
             if feed.ask() and self.scheduler.check_pause():
@@ -61,18 +59,16 @@ class Session:
         self._feed.tell(answers)
 
     def _give_way(self) -> None:
-        self.experiment.set_status("paused")
-        # The core serves one connection, and would not take this one back after another experiment's.
-        self._backend.close()
+        self.experiment.show("status", "paused")
+        # `serve` has closed the core's connection, which would not survive another experiment's.
         self.scheduler.pause()
         self.experiment.take_display()
 
     def _wait_for_ions(self, error: IonsLostError) -> None:
         """Until the operator says so or another experiment has run, as loading must not be disturbed."""
         experiment, key = self.experiment, PREFIX + _IONS_LOST
-        self._backend.close()
         experiment.show(_IONS_LOST, True, archive=False)
-        experiment.set_status("waiting for ions")
+        experiment.show("status", "waiting for ions")
         logger.warning(
             "%s The run is paused, and its shots are saved. It goes on when you set the dataset %s to "
             "False, or after an experiment of higher priority, such as your loading sequence, has run.",
@@ -82,4 +78,4 @@ class Session:
         while experiment.get_dataset(key, False, archive=False) and not self.scheduler.check_pause():
             time.sleep(_POLL_S)
         experiment.show(_IONS_LOST, False, archive=False)
-        experiment.set_status("running")
+        experiment.show("status", "running")

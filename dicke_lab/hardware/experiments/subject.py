@@ -1,4 +1,4 @@
-"""The circuit that an experiment's `target` argument stands for."""
+"""The state or circuit that an experiment's `target` argument stands for."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -6,20 +6,21 @@ from typing import Any
 import numpy as np
 
 from dicke_lab.design.circuit import Circuit
-from dicke_lab.design.circuit_document import circuit_from_dict
+from dicke_lab.design.circuit_document import circuit_from_dict, circuit_to_dict
 from dicke_lab.errors import InputError, quoted
 from dicke_lab.files.documents import parse_json
-from dicke_lab.runs.subject import resolve_circuit
+from dicke_lab.runs.subject import load_subject
 from dicke_lab.spin.targets import Target
+from dicke_lab.trap.calibration_store import stored_circuit
 from dicke_lab.trap.model import Trap
 
 _DATASET = "dataset:"
 
 
-def find_circuit(text: str, trap: Trap, seed: int, get_dataset: Callable[[str], Any]) -> Circuit:
+def find_subject(text: str, get_dataset: Callable[[str], Any]) -> Circuit | Target:
     """`text` is a target's name, a file, or dataset:KEY."""
     if not text.lower().startswith(_DATASET):
-        return resolve_circuit(text, trap, seed)
+        return load_subject(text)
     key = text[len(_DATASET) :].strip()
     try:
         value = get_dataset(key)
@@ -27,7 +28,14 @@ def find_circuit(text: str, trap: Trap, seed: int, get_dataset: Callable[[str], 
         raise InputError(
             f"There is no dataset {quoted(key)}. Check its name in the Datasets panel."
         ) from None
-    return resolve_circuit(_subject(value, f"The dataset {quoted(key)}"), trap, seed)
+    return load_subject(_subject(value, f"The dataset {quoted(key)}"))
+
+
+def fingerprint(subject: Circuit | Target, trap: Trap) -> object:
+    """Equal for subjects that stand for the same circuit, and found without a search."""
+    if isinstance(subject, Circuit):
+        return circuit_to_dict(subject)
+    return subject.to_dict(), stored_circuit(trap, subject)
 
 
 def _subject(value: Any, source: str) -> str | Circuit | Target:

@@ -1,0 +1,98 @@
+"""ARTIQ's experiment environment with its pitfalls covered: arguments, paths, datasets and errors."""
+
+import contextlib
+import logging
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, ClassVar
+
+from artiq.language import HasEnvironment, StringValue
+
+from dicke_lab.errors import DickeLabError, DickeLabWarning, InputError, quoted, suggest
+from dicke_lab.hardware.experiments.arguments import Checked
+from dicke_lab.hardware.experiments.datasets import PREFIX, fits_broadcast, storable
+
+logger = logging.getLogger("dicke_lab")
+
+
+class LabEnvironment(HasEnvironment):
+    folder: ClassVar[Path]
+    """Where artiq_master or artiq_run was started. Relative paths count from here."""
+
+    def __init_subclass__(cls) -> None:
+        # The worker imports the experiment's file first, and only then moves into the results folder.
+        cls.folder = Path.cwd()
+
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        self.worker_folder = None if Path.cwd() == self.folder else Path.cwd()
+        """Where the master's worker puts ARTIQ's own result file. None under artiq_run."""
+        self.failed = False
+        self.displaced = False
+        """Another run has the datasets now."""
+        self._names: list[str] = []
+        self._problems: list[str] = []
+        self._logged: set[str] = set()
+        super().__init__(*arguments, **keywords)
+
+    def get_argument(self, key: str, processor: Any, *details: Any, **named: Any) -> Any:
+        """ARTIQ's own, but a bad value is kept for `check_arguments` to name."""
+        self._names.append(key)
+        return super().get_argument(key, Checked(key, processor, self._problems), *details, **named)
+
+    def build(self) -> None:
+        """Call this after every argument is declared."""
+        self.setattr_device("scheduler")
+        self.setattr_device("ccb")
+        for name in (getattr(self.scheduler, "expid", None) or {}).get("arguments", ()):
+            if name not in self._names:
+                self._problems.append(f"There is no argument {quoted(name)}. {suggest(name, self._names)}")
+                # Taken, so that ARTIQ does not answer with a traceback.
+                super().get_argument(name, StringValue())
+
+    def check_arguments(self) -> None:
+        if self._problems:
+            raise InputError(" ".join(self._problems))
+
+    def show(self, name: str, value: Any, unit: str | None = None, archive: bool = True) -> None:
+        """Set the dataset dicke.`name`, for the applets and for ARTIQ's own result file."""
+        value = storable(value)
+        if self.displaced or not (fits_broadcast(value) or archive):
+            return
+        # ARTIQ would look the unit up and scale the display, but these values are already in their unit.
+        metadata = {"unit": unit, "scale": 1.0} if unit else {}
+        self.set_dataset(PREFIX + name, value, broadcast=fits_broadcast(value), archive=archive, **metadata)
+
+    def show_detail(self, name: str, value: Any, unit: str | None = None) -> None:
+        """For bulky values that follow from the result file. artiq_run would print them over the result."""
+        self.show(name, value, unit, archive=self.worker_folder is not None)
+
+    def after_failure(self) -> str:
+        """What the user should know besides the error."""
+        return ""
+
+    @contextlib.contextmanager
+    def stage(self) -> Iterator[None]:
+        """Work in the lab's folder, with each notice and each user's error as one line of the log."""
+        with contextlib.chdir(self.folder), warnings.catch_warnings():
+            warnings.simplefilter("always", DickeLabWarning)
+            warnings.showwarning = self._log_once
+            try:
+                yield
+            except (DickeLabError, KeyboardInterrupt) as error:
+                self.failed = True
+                line = " ".join(f"{str(error) or 'Interrupted.'} {self.after_failure()}".split())
+                if self.worker_folder is None:
+                    raise SystemExit(f"Error: {line}") from None
+                # Raised, it would reach the log with a traceback.
+                logger.error("%s", line)
+            except Exception:
+                self.failed = True
+                if advice := self.after_failure():
+                    logger.error("%s", advice)
+                raise
+
+    def _log_once(self, message: Warning | str, *_: Any, **__: Any) -> None:
+        if str(message) not in self._logged:
+            self._logged.add(str(message))
+            logger.warning("%s", message)
