@@ -10,7 +10,7 @@ from dicke_lab.design.circuit import Circuit
 from dicke_lab.errors import InputError, quoted
 from dicke_lab.limits import MAX_SHOTS, check_seed, whole_number
 from dicke_lab.loop.answers import ROLL_CALL_SHOTS, RollCall, checked_histograms
-from dicke_lab.loop.model_strategy import ModelStrategy
+from dicke_lab.loop.model_strategy import ModelStrategy, check_model_size
 from dicke_lab.loop.optimizers import Minimizer
 from dicke_lab.loop.options import Options
 from dicke_lab.loop.paper_strategy import PaperStrategy
@@ -24,12 +24,19 @@ from dicke_lab.loop.verification import (
     verified,
 )
 from dicke_lab.measurement.analysis import Analysis
-from dicke_lab.measurement.plan import trap_time_s as time_on_trap_s
+from dicke_lab.measurement.plan import shot_time_s
 from dicke_lab.pulses.compiler import compile_circuit
 from dicke_lab.trap.deviations import Deviations
 from dicke_lab.trap.model import Trap
 
 LEAST_SHOTS = 100
+
+
+def check_loop(n_ions: int, shots: int, options: Options) -> int:
+    """The number of shots. This refuses what it can before any search for a circuit."""
+    if options.strategy == "model":
+        check_model_size(n_ions)
+    return whole_number("The number of shots", shots, LEAST_SHOTS, MAX_SHOTS)
 
 
 class ClosedLoop:
@@ -72,7 +79,7 @@ class ClosedLoop:
         # From here on the truth of a simulated trap is out of reach.
         trap = trap.model_copy(update={"truth": Deviations()})
         circuit = replace(circuit, target=circuit.goal())
-        self.budget = whole_number("The number of shots", shots, LEAST_SHOTS, MAX_SHOTS)
+        self.budget = check_loop(circuit.n_ions, shots, self.options)
         self._limit = "shots"
         self._fit_into_time(trap, compile_circuit(circuit, trap).duration_ns)
         self.shots = 0
@@ -94,7 +101,7 @@ class ClosedLoop:
 
     def _fit_into_time(self, trap: Trap, sequence_ns: int) -> None:
         """Time is counted in shots, so that a resumed loop stops where the first would have."""
-        limit_s, shot_s = self.options.trap_time_s, time_on_trap_s(trap, 1, sequence_ns * 1e-9)
+        limit_s, shot_s = self.options.trap_time_s, shot_time_s(trap, sequence_ns * 1e-9)
         if limit_s is None or limit_s >= self.budget * shot_s:
             return
         if limit_s < LEAST_SHOTS * shot_s:
@@ -138,10 +145,6 @@ class ClosedLoop:
                 self._history.append(Progress(shots, candidate.stage, candidate.loss, errors))
         self._roll_call, self.shots, self._asked = roll_call, shots, []
 
-    @property
-    def history(self) -> tuple[Progress, ...]:
-        return tuple(self._history)
-
     def result(self) -> LoopResult:
         """Works at any time. Until the fresh shots are in, nothing counts as adopted."""
         candidate = self._strategy.candidate
@@ -166,5 +169,5 @@ class ClosedLoop:
             self._stopped_on if self._fresh else None,
             *(self._fresh or (None, None)),
             candidate.model,
-            self.history,
+            tuple(self._history),
         )

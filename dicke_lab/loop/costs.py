@@ -6,17 +6,20 @@ from dicke_lab.arrays import Integers
 from dicke_lab.errors import notice
 from dicke_lab.measurement.analysis import analyze
 from dicke_lab.measurement.counts import Counts
-from dicke_lab.measurement.fidelity_plan import plan_fidelity
+from dicke_lab.measurement.fidelity_plan import plan_fidelity, whole_shots
 from dicke_lab.measurement.harmonics import fewest_settings
-from dicke_lab.measurement.plan import allot_shots, check_measurement
+from dicke_lab.measurement.plan import check_measurement
 from dicke_lab.measurement.readout import readout_model
+from dicke_lab.measurement.tomography_settings import tomography_settings
 from dicke_lab.spin.targets import Target
 from dicke_lab.trap.model import Trap
+
+_ALONG_Z = ("populations", "proxy")
 
 
 def least_shots(name: str, n_ions: int) -> int:
     """For one evaluation."""
-    return 50 if name in ("populations", "proxy") else max(100, 2 * fewest_settings(n_ions))
+    return 50 if name in _ALONG_Z else max(100, 2 * fewest_settings(n_ions))
 
 
 class Cost:
@@ -26,14 +29,13 @@ class Cost:
         self.name, self._target, self._trap = name, target, trap
         n_ions, readout = target.n_ions, readout_model(trap, target.n_ions)
         self._unfold = np.linalg.pinv(readout.confusion, rcond=1e-2)
+        check_measurement(n_ions, trap, "z" if name in _ALONG_Z else name)
         if name == "fidelity":
-            check_measurement(n_ions, trap, name)
             self._plan = plan_fidelity(target, shots, readout, 5 * fewest_settings(n_ions) // 4)
             settings, self.shots = self._plan.settings, self._plan.shots
         else:
-            settings, self.shots = allot_shots(
-                target, n_ions, trap, name if name == "tomography" else "z", shots
-            )
+            settings = np.zeros((1, 2)) if name in _ALONG_Z else tomography_settings(n_ions)
+            self.shots = whole_shots(np.ones(len(settings)), shots)
         self.settings = [(polar, azimuth) for polar, azimuth in settings.tolist()]
         wanted = target.populations
         if name == "proxy" and wanted.max() > wanted @ wanted + 1e-9:

@@ -32,7 +32,7 @@ Drives = tuple[Drive, ...]
 
 def drives_of(schedule: Schedule, trap: Trap, keys: Sequence[Hashable]) -> Drives:
     """`keys` go to the drives in order. There may be more of them."""
-    keyed = zip(_runs(schedule), keys, strict=False)
+    keyed = zip(schedule.runs, keys, strict=False)
     if trap.physics == Physics():
         return tuple(Drive(run, key) for run, key in keyed)
     both = [beams(one, schedule.n_ions) for one in (trap, trap.model_copy(update={"physics": Physics()}))]
@@ -41,22 +41,12 @@ def drives_of(schedule: Schedule, trap: Trap, keys: Sequence[Hashable]) -> Drive
 
 def circuit_drives(schedule: Schedule, trap: Trap) -> Drives:
     """Each key is how many gates come before, and whether this is one. That outlasts a change of angles."""
-    gates = [run[0].is_gate for run in _runs(schedule)]
+    gates = [run[0].is_gate for run in schedule.runs]
     return drives_of(schedule, trap, [(sum(gates[:place]), gate) for place, gate in enumerate(gates)])
 
 
 def twisting_s(drives: Drives) -> float:
     return 1e-9 * sum(drive.pulses[-1].end_ns - drive.pulses[0].start_ns for drive in drives if drive.is_gate)
-
-
-def _runs(schedule: Schedule) -> list[tuple[Pulse, ...]]:
-    runs: list[tuple[Pulse, ...]] = []
-    for pulse in schedule.pulses:
-        if runs and (runs[-1][-1].end_ns, runs[-1][-1].kind) == (pulse.start_ns, pulse.kind):
-            runs[-1] += (pulse,)
-        else:
-            runs.append((pulse,))
-    return runs
 
 
 @lru_cache(maxsize=256)

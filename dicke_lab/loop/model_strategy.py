@@ -21,24 +21,30 @@ from dicke_lab.loop.strategy import Candidate, ModelReport
 from dicke_lab.measurement.readout import readout_model
 from dicke_lab.pulses.compiler import compile_circuit
 from dicke_lab.pulses.schedule import Schedule
+from dicke_lab.pulses.sequence import beams
 from dicke_lab.spin.operators import rotate_z
 from dicke_lab.trap.model import Trap
 
-MAX_IONS, MAX_LAYERS = 40, 32
+_MOST_IONS, _MOST_LAYERS = 32, 32
 _FIRST_BATCH = 300
 _REFINING_SHARE = 0.5
+
+
+def check_model_size(n_ions: int, layers: int = 0) -> None:
+    for count, limit, what in ((n_ions, _MOST_IONS, "ions"), (layers, _MOST_LAYERS, "layers")):
+        if count > limit:
+            raise TooLargeError(
+                f"The circuit has {count:,} {what}, and the loop's error model takes at most {limit}. "
+                "Optimise a smaller state on this trap, whose calibration then serves this one too, or "
+                "use the strategy 'paper'."
+            )
 
 
 class ModelStrategy:
     """Batches grow as the errors shrink, so most shots are taken on a trap that is nearly right."""
 
     def __init__(self, circuit: Circuit, trap: Trap, shots: int, seed: int, memory_shots: int | None) -> None:
-        if circuit.n_ions > MAX_IONS or len(circuit.layers) > MAX_LAYERS:
-            raise TooLargeError(
-                f"The circuit has {circuit.n_ions} ions and {len(circuit.layers)} layers, and the error "
-                f"model takes at most {MAX_IONS} and {MAX_LAYERS}. Optimise a smaller state on this trap, "
-                "whose calibration then serves this one, or use the strategy 'paper'."
-            )
+        check_model_size(circuit.n_ions, len(circuit.layers))
         self._design, self._shots, self._seed, self._memory = circuit, shots, seed, memory_shots
         self._start = compile_circuit(circuit, trap)
         parameters = Parameters(trap, pulses_with_offsets(self._start, trap))
@@ -95,7 +101,8 @@ class ModelStrategy:
     def _best(self, fit: Fit, stage: str) -> Candidate:
         findings, parameters = fit.findings, fit.parameters
         estimate = findings.best
-        trap = parameters.trap.model_copy(update={"calibration": parameters.calibration(estimate.x)})
+        calibration = parameters.calibration(self._with_room_to_tune(parameters, estimate.x))
+        trap = parameters.trap.model_copy(update={"calibration": calibration})
         quick = fit.model(estimate.x, slopes=False)
         circuit = retune(
             self._design,
@@ -120,6 +127,18 @@ class ModelStrategy:
         share = float(coherent_share(values, schedule.twisting_ns * 1e-9))
         assured = share * (1 - miss - 3 * doubt) if findings.describes_counts else 0.0
         return Candidate(circuit, trap, stage, min(1.0, miss + doubt), assured, report)
+
+    def _with_room_to_tune(self, parameters: Parameters, x: Real) -> Real:
+        """A twist of π/2 cannot be made larger, so the weakest such gate sets the coupling."""
+        source, values = beams(parameters.trap, self._design.n_ions), parameters.values(x)
+        offsets = [
+            values[parameters.offsets[drive.key]]
+            for drive in circuit_drives(self._start, parameters.trap)
+            if drive.is_gate and abs(source.believed_angle(drive.pulses)) > 0.9 * np.pi / 2
+        ]
+        x = x.copy()
+        x[p.COUPLING] += min(offsets, default=0) * (1 + values[p.COUPLING]) / parameters.unit[p.COUPLING]
+        return x
 
 
 def _state(model: ErrorModel, schedule: Schedule, trap: Trap) -> tuple[Complex, Complex]:

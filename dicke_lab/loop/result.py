@@ -56,6 +56,10 @@ class LoopResult:
         """The fresh shots of `schedule`."""
         return self.winner if self.adopted else self.start
 
+    @property
+    def outcome(self) -> str:
+        return "Unfinished" if not self.finished else "Adopted" if self.adopted else "Not adopted"
+
     def to_dict(self) -> dict[str, Any]:
         return {
             **(_figures(self.measured) or {}),
@@ -92,8 +96,7 @@ class LoopResult:
             for label, side in (("Start", self.start), ("Winner", self.winner))
             if side
         ]
-        outcome = "Unfinished" if not self.finished else "Adopted" if self.adopted else "Not adopted"
-        return [*rows, (outcome, self.verdict)]
+        return [*rows, (self.outcome, self.verdict)]
 
 
 def model_verdict(model: ModelReport) -> str:
