@@ -158,9 +158,10 @@ class _Climb:
         if self.record.best.feasible and self.record.best.depth <= self.depth:
             return False
         lowest = min(point.infidelity for point in points)
+        near_miss = lowest < 30 * self.request.threshold
         if self.depth == self.request.layers:
-            return self._starts(self.depth) >= 4 or self.depth >= self._counting
-        return self.request.objective == "layers" and lowest < 30 * self.request.threshold
+            return near_miss or self.depth >= self._counting
+        return near_miss and self.request.objective == "layers"
 
     def _next_depth(self) -> int:
         """One more or, if the infidelity falls too slowly, the depth at which any state can be made."""
@@ -193,7 +194,10 @@ class _Climb:
         batches = []
         for number in range(count):
             seed = (request.seed, self._index, self.depth, attempt, number)
-            short = request.objective != "layers" and not attempt and (number % 4 != 1 or solved)
+            # A lone start that need not be short, or that has failed once, takes the surer way.
+            short = (number % 4 != 1 or solved) and (
+                total > 3 or not (attempt or request.objective == "layers")
+            )
             pattern = self._pattern(seed)
             batches.append(Batch(request, self.family, pattern, total // count, self._parents, seed, short))
         return batches

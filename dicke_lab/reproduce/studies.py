@@ -1,0 +1,11 @@
+"""The figures that `dicke-lab reproduce` knows, in the paper's order."""
+
+from dicke_lab.reproduce import codewords, dicke_states, haar, husimi
+from dicke_lab.reproduce.study import Study
+
+STUDIES: dict[str, Study] = {
+    "haar": haar.STUDY,
+    "dicke": dicke_states.STUDY,
+    "husimi": husimi.STUDY,
+    "codewords": codewords.STUDY,
+}
