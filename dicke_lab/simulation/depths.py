@@ -12,7 +12,7 @@ from dicke_lab.simulation.other_modes import pair_phases
 
 # The share of an error's effect that may fall outside the expansion. State vectors are cheap, so get less.
 _DENSITY_TOLERANCE = 3e-3
-_VECTOR_TOLERANCE = 1e-4
+_VECTOR_TOLERANCE = 1e-3
 # Fewer quanta than this are not followed.
 _FEWEST_QUANTA = 1e-10
 
@@ -55,16 +55,19 @@ def gate_mode_depth(
     quanta = {
         key: spread * (spin * np.linalg.norm(move, 2 if density else 1)) ** 2 for key, move in moves.items()
     }
-    total = float(sum(map(math.sqrt, quanta.values())) ** 2)
+    moved = sum(map(math.sqrt, quanta.values()))
+    # The last gate's leftover needs no room of its own, but it reads deeper into what came before.
+    total = moved * (moved + last_is_exact * min(math.sqrt(spread) * spin * residuals[-1], moved + 2))
     flip = spread * float(reaches.max()) ** 2
     depths = {"": 0}
-    if total > _FEWEST_QUANTA:
+    jumps = max(_jumps(path, conditions) for path in paths)
+    # Motion that matters far less than the jumps need not be followed closely.
+    if total > max(_FEWEST_QUANTA, tolerance * jumps):
         flips = any(path.samples.field.any() or path.sideways_reach for path in paths)
+        needed = poisson_depth(total + flips * flip, tolerance * (1 + jumps / total))
         least = 3 if trap.physics.lamb_dicke_corrections else 1
-        depths[max(quanta, key=quanta.__getitem__)] = max(
-            least, poisson_depth(total + flips * flip, tolerance)
-        )
-    if jumps := max(_jumps(path, conditions) for path in paths):
+        depths[max(quanta, key=quanta.__getitem__)] = max(least, needed)
+    if jumps:
         # Depth 0 is exact for one jump in a gate. Two are correlated through the motion.
         weight = 0.3 * min(jumps, 1) * -math.expm1(-4 * flip)
         if weight > tolerance / 3:

@@ -19,42 +19,59 @@ from dicke_lab.simulation.gate_terms import (
 )
 from dicke_lab.simulation.motion import Motion
 from dicke_lab.simulation.other_modes import SwungTwist
-from dicke_lab.simulation.space import Space, side_by_side
+from dicke_lab.simulation.space import Space, apply_each, side_by_side
 
 # Samples and matrices are prepared in pieces of about this many numbers.
 _PIECE = 200_000
-# Below this share of the other modes' twist, its swung part is left out.
-_SWUNG_SHARE = 2e-3
+# The swung twist is weak and slow, so it is applied between this many pieces of the gate.
+_SWUNG_PIECES = 32
+_SLIGHT = 4e-4
+_FAINT = 1e-2
 
 
 def twisted(
     state: Complex, path: GatePath, space: Space, motion: Motion, conditions: Conditions, dephasing: bool
 ) -> Complex:
     """The state at the end of the gate, but for the displacements that the gate leaves."""
+    main, branches = state[:, :1], state[:, 1:]
+    state = _perturbed(main, path, space, motion, conditions, dephasing)
+    if branches.size:
+        # The other modes' branches are a correction, so they skip errors that barely moved the main one.
+        overlap = np.vdot(main, state) / (np.vdot(main, main) + 1e-300)
+        slight = 1 - abs(overlap) ** 2 < _SLIGHT and np.linalg.norm(branches) ** 2 < _FAINT
+        branches = (
+            overlap * branches if slight else _perturbed(branches, path, space, motion, conditions, dephasing)
+        )
+        state = np.concatenate([state, branches], axis=1)
+    return state * _phases(path.samples.twists[:, -1, -1], path.samples.phases[:, -1, -1], space)
+
+
+def _perturbed(
+    state: Complex, path: GatePath, space: Space, motion: Motion, conditions: Conditions, dephasing: bool
+) -> Complex:
     samples, trap = path.samples, conditions.trap
-    swung = None
-    if isinstance(space, FullSpace):
-        others = np.abs(samples.twists[1:, -1, -1]).sum()
-        if np.abs(path.swung_twists).sum() > _SWUNG_SHARE * others:
-            swung = SwungTwist(space, path)
+    swung = SwungTwist(space, path) if isinstance(space, FullSpace) and path.swung_twists.any() else None
 
     def terms(piece: Samples) -> Iterator[Term]:
         yield from field_terms(piece, space, motion)
         if trap.physics.lamb_dicke_corrections:
             yield from lamb_dicke_terms(piece, space, motion, trap.mode.lamb_dicke)
-        if swung:
-            yield from swung.terms(piece, motion)
         if isinstance(space, BlockSpace):
             yield from noise_terms(piece, space, motion, conditions, dephasing)
             if trap.noise.heating_per_s:
                 yield from heating_terms(piece, space, motion, trap.noise.heating_per_s)
 
     at_once, n_steps = max(1, _PIECE // (10 * motion.size**2)), len(samples.step_s)
+    if swung:
+        at_once = min(at_once, n_steps // _SWUNG_PIECES + 1)
     for start in range(0, n_steps, at_once):
         piece = samples if at_once >= n_steps else samples.steps(slice(start, start + at_once))
         if active := list(terms(piece)):
             state = _runge_kutta(state, active, piece, space, motion)
-    return state * _phases(samples.twists[:, -1, -1], samples.phases[:, -1, -1], space)
+        if swung:
+            moment = piece.as_one_step()
+            state = _runge_kutta(state, list(swung.terms(piece, moment, motion)), moment, space, motion)
+    return state
 
 
 def _phases(twists: Real, phases: Real, space: Space) -> Complex:
@@ -73,7 +90,7 @@ def _runge_kutta(
     def half_step(value: Complex, matrix: Complex, phases: Complex) -> Complex:
         rows = (value * phases).reshape(-1, motion.size)
         moved = rows @ matrix if motion.depth else rows * matrix
-        change = (stack @ moved.reshape(stack.shape[1], -1)).reshape(shape)
+        change = apply_each(stack, moved).reshape(shape)
         change *= phases.conj()
         return space.complete(change, conjugate)
 

@@ -5,7 +5,7 @@ In a basis whose z is the gate's axis, the force (f·a† + f*·a)·S gives exac
 basis follows the drive axis and the swing θ(t) of the off-resonant carrier; y is then the qubit's z at θ = 0.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -40,7 +40,15 @@ class Samples:
     qubit_axis: Real
 
     def steps(self, chosen: slice) -> "Samples":
-        return replace(self, **{item.name: getattr(self, item.name)[..., chosen, :] for item in fields(self)})
+        return Samples(**{name: value[..., chosen, :] for name, value in vars(self).items()})
+
+    def as_one_step(self) -> "Samples":
+        """One step as long as all of these, sampled at their start, middle and end."""
+        steps, at = [0, len(self.step_s) // 2, -1], [0, len(self.step_s) % 2, 2]
+        signals = {
+            name: value[..., None, steps, at] for name, value in vars(self).items() if name != "step_s"
+        }
+        return Samples(self.step_s.sum(keepdims=True), **signals)
 
     def area(self, signal: np.ndarray) -> float:
         """∫|signal|dt, roughly, and the largest over any leading axes."""
@@ -58,6 +66,8 @@ class GatePath:
     """α of each mode at the end."""
     swung_twists: Real
     """φ of each mode from the part of its force that the carrier swings onto y. Zero for the gate mode."""
+    swung_kicks: Complex
+    """[start or end, mode]: the displacements that this part leaves as it is switched on and off."""
     sideways_reach: float
     """The largest displacement by the force that is left over, for unit spin."""
 
@@ -84,12 +94,12 @@ def gate_path(gate: Gate, conditions: Conditions) -> GatePath:
     push_x, push_z = along * sine + across * cosine, along * cosine - across * sine
     detuned = conditions.qubit - offset + conditions.stark * (amplitude * weights) ** 2 + zero
 
-    swing = zero
+    swing, middle = zero, amplitude[:, 0] ** 2 * grid.step_s
     if gate.kind == "ms":
         if trap.physics.off_resonant_carrier:
             swing = grid.integral(carrier_along * sine + carrier_across * cosine)
             # The force acts about the mean of the swing, so the closed form is taken there.
-            swing = swing - np.average(swing[:, :-3].mean(axis=1), weights=amplitude[:, 0] ** 2 * grid.step_s)
+            swing = swing - np.average(swing[:, :-3].mean(axis=1), weights=middle)
         field_y, field_z = _swung(
             detuned, weights * (carrier_along * cosine - carrier_across * sine), weights * swing
         )
@@ -104,6 +114,7 @@ def gate_path(gate: Gate, conditions: Conditions) -> GatePath:
 
     force = np.zeros((3, len(weights), len(beta), 3), dtype=complex)
     sideways_reach, swung_twists = 0.0, np.zeros(len(rotating))
+    swung_kicks = np.zeros((2, len(rotating)), dtype=complex)
     if swing is not zero or push_x.any():
         sideways = np.array([push_x + 0 * weights, *_swung(zero, push_z, weights * swing)]) * rotating[0]
         sideways[2] -= drives[0]
@@ -111,7 +122,10 @@ def gate_path(gate: Gate, conditions: Conditions) -> GatePath:
         sideways_reach = float(np.abs(grid.integral(sideways)).max())
     if swing is not zero and len(rotating) > 1 and not layout.uniform:
         swung = rotating[1:] * (push_z * np.sin(mean_swing))
-        swung_twists[1:] = grid.integral(-(grid.integral(-1j * swung).conj() * swung).real)[:, -1, -1]
+        moved = grid.integral(-1j * swung)
+        swung_twists[1:] = grid.integral(-(moved.conj() * swung).real)[:, -1, -1]
+        centre = np.average(moved[..., :-3].mean(axis=-1), axis=-1, weights=middle)
+        swung_kicks[:, 1:] = centre, moved[:, -1, -1] - centre
 
     flat, swung_by = zero[:, ENDS], mean_swing[:, ENDS]
     samples = Samples(
@@ -130,7 +144,9 @@ def gate_path(gate: Gate, conditions: Conditions) -> GatePath:
     turns = turn(np.multiply.outer(np.outer([swing[0, -3], swing[-1, -1]], layout.gate_weights), [1, 0, 0]))
     if gate.kind == "ms":
         turns = np.array([turn_z(gate.first_axis), turn_z(gate.last_axis)])[:, None] @ _TO_DRIVE_AXIS @ turns
-    return GatePath(gate, samples, turns[0], turns[1], alphas[:, -1, -1], swung_twists, sideways_reach)
+    return GatePath(
+        gate, samples, turns[0], turns[1], alphas[:, -1, -1], swung_twists, swung_kicks, sideways_reach
+    )
 
 
 def _swung(y: np.ndarray, z: np.ndarray, angle: Real) -> tuple[np.ndarray, np.ndarray]:

@@ -13,6 +13,7 @@ from dicke_lab.simulation.gate_evolution import twisted
 from dicke_lab.simulation.gate_path import GatePath
 from dicke_lab.simulation.jumps import dissipate
 from dicke_lab.simulation.motion import Motion
+from dicke_lab.simulation.other_modes import OtherModes
 from dicke_lab.simulation.space import Space
 from dicke_lab.simulation.timeline import Span
 from dicke_lab.simulation.turns import bloch_rotation, inverse, turn, turn_z
@@ -93,8 +94,8 @@ class Ions:
             self.state = dissipate(self.state, self.space, self.motion, self.local, self.collective)
             self.local = self.collective = np.zeros((3, 3))
 
-    def play_gate(self, path: GatePath) -> None:
-        """All of a gate but the displacements that it leaves. `state` ends in the gate's basis."""
+    def play_gate(self, path: GatePath, others: OtherModes | None) -> None:
+        """All of a gate but the gate mode's last displacement. `state` ends in the gate's basis."""
         conditions = self.conditions
         dephasing = bool(conditions.dephasing or conditions.collective_dephasing)
         if dephasing and path.gate.kind == "light-shift" and not conditions.trap.noise.gate_scattering_per_s:
@@ -106,8 +107,12 @@ class Ions:
         if self.heat and self.motion.depth > 1:
             lowering, raising = self.motion.commutators
             state = state @ expm(-self.heat * lowering @ raising).T
-        self.state = twisted(state, path, self.space, self.motion, conditions, dephasing)
-        self.turns, self.heat = path.exit, 0.0
+        if others:
+            state = others.displace_swung(state, path.swung_kicks[0])
+        state = twisted(state, path, self.space, self.motion, conditions, dephasing)
+        if others:
+            state = others.displace_swung(others.displace(state, path.residuals), path.swung_kicks[1])
+        self.state, self.turns, self.heat = state, path.exit, 0.0
 
     def spin_state(self, frame_rad: float) -> PIState:
         self._apply_jumps()

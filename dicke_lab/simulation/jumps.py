@@ -8,7 +8,7 @@ import numpy as np
 from dicke_lab.arrays import Complex, Real
 from dicke_lab.simulation.block_space import BlockSpace
 from dicke_lab.simulation.motion import Motion
-from dicke_lab.simulation.space import LADDER_COMPONENTS, SHIFTS, Operator, side_by_side
+from dicke_lab.simulation.space import LADDER_COMPONENTS, SHIFTS, Operator, apply_each, side_by_side
 
 _TO_LADDERS = np.kron(LADDER_COMPONENTS, LADDER_COMPONENTS.conj())
 _PAIRS = [(ket, bra) for ket in SHIFTS for bra in SHIFTS]
@@ -49,7 +49,7 @@ def dissipate(state: Complex, space: BlockSpace, motion: Motion, local: Real, co
     for _ in range(rounds):
         term, order, bound = state[:, 0], 1, norm / rounds
         while bound > _PRECISION:
-            half = stack @ (weights / order * term).reshape(-1, motion.size)
+            half = apply_each(stack, np.ascontiguousarray(weights / order * term))
             change = space.complete(half[:, None], motion.conjugate)
             state, term, order = state + change, change[:, 0], order + 1
             bound *= norm / rounds / order

@@ -17,6 +17,7 @@ from dicke_lab.simulation.gate_path import GatePath, Samples
 from dicke_lab.simulation.gate_terms import Term, scaled
 from dicke_lab.simulation.motion import Motion
 from dicke_lab.simulation.space import Operator, Sparse
+from dicke_lab.simulation.turns import inverse, turn
 
 
 def boson_count(n_modes: int, phonons: float) -> int:
@@ -44,6 +45,13 @@ class OtherModes:
                 links[boson].append((place[state[:first] + state[first + 1 :]], upper, count))
         # For each boson: the branches that it links, lower and upper, and its count in the upper one.
         self._links = [np.array(rows, dtype=int).reshape(-1, 3).T for rows in links]
+
+    def displace_swung(self, state: Complex, kicks: Complex) -> Complex:
+        """The same along y, for the edges of the force that the carrier swings."""
+        if not kicks.any():
+            return state
+        y_to_z = turn(np.tile([np.pi / 2, 0, 0], (len(self._space.layout.gate_weights), 1)))
+        return self._space.rotate(self.displace(self._space.rotate(state, y_to_z), kicks), inverse(y_to_z))
 
     def displace(self, state: Complex, residuals: Complex) -> Complex:
         """exp(−|β|²/2)·exp(β·b†)·exp(−β*·b). Weight beyond the depth is lost."""
@@ -86,7 +94,8 @@ class SwungTwist:
         # σy·σy = σ₊σ₋ + σ₋σ₊ − σ₊σ₊ − σ₋σ₋
         self._operators = {2: Operator(-both), -2: Operator(-both.T.tocsr()), 0: Operator(swap + swap.T)}
 
-    def terms(self, samples: Samples, motion: Motion) -> Iterator[Term]:
-        rates = 0.5j * samples.amplitude**4 / self._area_s
+    def terms(self, piece: Samples, moment: Samples, motion: Motion) -> Iterator[Term]:
+        """The share that belongs to `piece`, gathered into the one step of `moment`."""
+        rate = 0.5j * piece.area(piece.amplitude**4) / self._area_s / moment.step_s
         for shift, operator in self._operators.items():
-            yield operator, scaled(rates, motion.exp(motion.shift(-shift * self._weight * samples.alpha)))
+            yield operator, scaled(rate, motion.exp(motion.shift(-shift * self._weight * moment.alpha)))

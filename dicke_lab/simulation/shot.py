@@ -58,12 +58,10 @@ def play_gates(head: Timeline, method: Method, conditions: Conditions, repeats: 
             ions.play(item)
             continue
         path = next(upcoming)
-        ions.play_gate(path)
+        ions.play_gate(path, others)
         if path is paths[-1] and last_is_exact:
             return _traced(ions, complex(path.residuals[0]))
         ions.state = displaced(ions.state, complex(path.residuals[0]), space, ions.motion)
-        if others:
-            ions.state = others.displace(ions.state, path.residuals)
     if others and (lost := 1 - float(np.linalg.norm(ions.state)) ** 2) > 5e-3:
         notice(
             "The other modes are driven so hard that not all their motion could be followed. The rest, "

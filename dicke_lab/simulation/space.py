@@ -25,15 +25,19 @@ LADDER_COMPONENTS = np.array([[0.5, -0.5j, 0], [0.5, 0.5j, 0], [0, 0, 1]])
 
 @dataclass(frozen=True, eq=False)
 class Operator:
-    """A matrix on the spin axis, hashed by identity so that stacks of them can be kept."""
+    """A real matrix on the spin axis, hashed by identity so that stacks of them can be kept."""
 
     matrix: Sparse
 
 
 @lru_cache(maxsize=6)
 def side_by_side(operators: tuple[Operator, ...]) -> Sparse:
-    """One product with this applies each operator to its own copy of the state and adds them up."""
-    return sparse.hstack([operator.matrix for operator in operators], format="csr", dtype=complex)
+    return sparse.hstack([operator.matrix for operator in operators], format="csr", dtype=float)
+
+
+def apply_each(stack: Sparse, copies: Complex) -> Complex:
+    """Σ_t operators[t] @ copies[t], flat. The operators are real, which halves the work."""
+    return (stack @ copies.reshape(stack.shape[1], -1).view(float)).view(complex)
 
 
 class Space(ABC):
