@@ -1,6 +1,5 @@
 """The folder from which a lab runs ARTIQ, made from the files that ship with the package."""
 
-import json
 import os
 from dataclasses import dataclass, field
 from datetime import datetime
@@ -10,15 +9,10 @@ from pathlib import Path
 from dicke_lab.errors import InputError
 from dicke_lab.files.atomic import storage_error, write_bytes
 from dicke_lab.files.text import PathLike
+from dicke_lab.hardware.applets.layout import dashboard_state
 
-APPLET_GROUP = "dicke-lab"
 DASHBOARD_FILE = "dashboard.pyon"
 TRAP_FILE = "trap.toml"
-
-# ARTIQ's default policy creates applets but leaves them off. This turns ours on, and no one else's.
-_DASHBOARD_STATE = {
-    "AppletsCCBDock": {"applets": [["group", APPLET_GROUP, "enable", True, []]], "ccbp_global": "create"}
-}
 
 
 @dataclass
@@ -41,8 +35,7 @@ def template_files() -> dict[str, bytes]:
     source = template_folder()
     paths = [source / "device_db.py", source / TRAP_FILE, *sorted((source / "repository").glob("*.py"))]
     files = {path.relative_to(source).as_posix(): path.read_bytes() for path in paths}
-    # JSON is valid PYON under ARTIQ 8 and 9 alike.
-    return {**files, DASHBOARD_FILE: json.dumps(_DASHBOARD_STATE).encode()}
+    return {**files, DASHBOARD_FILE: dashboard_state().encode()}
 
 
 def create_lab(folder: PathLike) -> LabFiles:

@@ -67,7 +67,13 @@ class Parameter:
         if self.relative:
             number += self._present(trap, dimension)
         written = dimension.write(number) if dimension else int(number) if number % 1 == 0 else number
-        return circuit, with_values(trap, {self.name: written})
+        changed = with_values(trap, {self.name: written})
+        if self.name == "readout.duration":
+            # The file's counts are for its own detection time, and thresholds must follow the light.
+            longer = changed.readout.duration_s / trap.readout.duration_s
+            counts = {key: longer * getattr(trap.readout, key) for key in ("bright_counts", "dark_counts")}
+            changed = with_values(changed, {f"readout.{key}": count for key, count in counts.items()})
+        return circuit, changed
 
     def _angle_index(self, layers: int) -> int:
         if self.name in _INITIAL:

@@ -149,10 +149,11 @@ class Master:
                 for name in ("notify", "control", "logging", "broadcast")
             }
         ports = [f"--port-{name}={port}" for name, port in self.ports.items()]
+        windows_pipes = {"PYTHONIOENCODING": "cp1252"}
         with (lab.folder / "master.log").open("wb") as log:
             self.process = subprocess.Popen(
                 [*program("artiq_master"), "--no-localhost-bind", "--bind", LOOPBACK, *ports, *options],
-                cwd=lab.folder, env=environment(), stdout=log, stderr=log,
+                cwd=lab.folder, env=environment() | windows_pipes, stdout=log, stderr=log,
             )  # fmt: skip
 
     @property

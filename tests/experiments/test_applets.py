@@ -24,6 +24,7 @@ def test_an_applet_waits_until_its_datasets_are_there(applet):
 
 def test_populations_of_the_last_run_are_not_drawn_against_the_next_target():
     data = {"populations": np.ones(3) / 3, "target": r"$\frac$.json", "fidelity": 0.5, "fidelity_stderr": 0.1}
+    data["population_stderrs"] = np.full(3, np.nan)
     assert not drawn(populations, {**data, "target_amplitudes": np.ones(5)}).axes
     figure = drawn(populations, {**data, "target_amplitudes": np.ones(3)})
     assert "fidelity 0.500 ± 0.100" in figure.axes[0].get_title()

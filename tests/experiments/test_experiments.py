@@ -1,5 +1,7 @@
 """The experiments in this process, on ARTIQ's own managers and the virtual core."""
 
+import ast
+import contextlib
 import json
 import re
 import runpy
@@ -12,6 +14,7 @@ import pytest
 
 from dicke_lab.design.circuit import Circuit
 from dicke_lab.design.circuit_document import circuit_to_dict, save_circuit
+from dicke_lab.errors import InputError
 from dicke_lab.results.run_file import read_run
 from tests.experiments.harness import CHECKOUT, LOSSY_TRAP
 
@@ -43,8 +46,7 @@ def stop_after_one_batch(lab):
 
 
 def test_a_preparation_fills_its_datasets_and_analyze_reads_either_file(lab, cli):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.chdir(lab.folder)
+    with contextlib.chdir(lab.folder):
         datasets = lab.run("prepare_state.py", target="ghz:2", shots=300, trap="ideal")
     assert datasets["dicke.populations"] == pytest.approx([0.5, 0, 0.5], abs=0.15)
     assert datasets["dicke.fidelity"] == pytest.approx(1, abs=0.02)
@@ -179,6 +181,27 @@ def test_a_run_is_not_resumed_by_another_experiment_or_on_other_wiring(lab, smal
     assert read_run(path).shots == 10
 
 
+@pytest.mark.parametrize("ending", [KeyboardInterrupt, SystemExit, ConnectionResetError])
+def test_ctrl_c_a_plain_delete_or_a_crash_leaves_the_shots_in_both_files(lab, small_batches, ending):
+    def check_pause():
+        if lab.experiment.recording.shots:
+            raise ending
+
+    lab.scheduler.check_pause = check_pause
+    with pytest.raises((ending, SystemExit)) as stop:
+        lab.run("prepare_state.py", **QUICK)
+    assert read_run("artiq.h5").shots == read_run(lab.result_files()[0]).shots == 10
+    if ending is KeyboardInterrupt:
+        assert '10 shots are saved. Continue with resume="results/' in str(stop.value)
+
+
+def test_analyze_says_when_artiqs_file_holds_no_run(lab):
+    with pytest.raises(SystemExit):
+        lab.run("prepare_state.py", shots=-1)
+    with pytest.raises(InputError, match="an ARTIQ result file with no dicke-lab run"):
+        read_run("artiq.h5")
+
+
 def test_the_core_is_closed_before_every_pause(lab, small_batches, monkeypatch):
     from dicke_lab.hardware.virtual.core import VirtualCore
 
@@ -244,7 +267,7 @@ def test_under_artiq_run_a_lasting_loss_ends_with_the_cause(lab):
 @pytest.mark.filterwarnings("ignore:.*found in sys.modules")
 @pytest.mark.parametrize("file", sorted(path.name for path in CHECKOUT.glob("repository/*.py")))
 def test_every_experiment_of_a_new_lab_runs_and_feeds_its_applets(lab, file, monkeypatch):
-    from artiq.master.worker_impl import TraceArgumentManager
+    from artiq.language.environment import TraceArgumentManager
     from artiq.tools import file_import, is_public_experiment
 
     from dicke_lab.results.plots import new_figure
@@ -252,7 +275,7 @@ def test_every_experiment_of_a_new_lab_runs_and_feeds_its_applets(lab, file, mon
     (kind,) = filter(is_public_experiment, vars(file_import(lab.folder / "repository" / file)).values())
     traced = TraceArgumentManager()
     kind(({}, None, traced, {}))
-    assert all(group and tooltip for _, group, tooltip in traced.requested_args.values())
+    assert all(tooltip for _, _, tooltip in traced.requested_args.values())
     small = {"shots": 400, "shots_per_setting": 5, "shots_per_point": 20, "target": "ghz:2"}
     datasets = lab.run(file, **{key: value for key, value in small.items() if key in traced.requested_args})
     assert datasets["dicke.status"] == b"finished"
@@ -265,7 +288,11 @@ def test_every_experiment_of_a_new_lab_runs_and_feeds_its_applets(lab, file, mon
     figures = []
     monkeypatch.setattr("dicke_lab.hardware.applets.window.run_applet", draw_once)
     assert lab.ccb
-    for _, _, command, _ in lab.ccb:
+    state = ast.literal_eval((lab.folder / "dashboard.pyon").read_text("utf-8"))
+    ((_, group, policy, _, places),) = state["AppletsCCBDock"]["applets"]
+    for _, title, command, keywords in lab.ccb:
+        assert (keywords["group"], policy) == (group, "enable")
+        assert (title, command) in [(place[3], place[4]["command"]) for place in places]
         python = "C:\\\\my lab\\\\python.exe"
         program, flag, module = shlex.split(string.Template(command).substitute(python=python))
         assert (program, flag) == ("C:\\my lab\\python.exe", "-m")

@@ -101,7 +101,7 @@ def test_a_preempted_run_resumes_and_deleted_runs_keep_their_shots(lab, master):
     master.wait(graceful)
     assert photons(result_file(lab, graceful)) == photons(result_file(lab, graceful, ".h5")) == whole[:10]
     assert archived(result_file(lab, graceful, ".h5"))["dicke.status"] == b"stopped"
-    assert "Traceback" not in master.log
+    assert "Traceback" not in master.log and master.log.count("Result file: results/") == 2
 
     killed = held(master, hold="deaf")
     master.client("delete", killed)
@@ -114,7 +114,7 @@ def test_a_preempted_run_resumes_and_deleted_runs_keep_their_shots(lab, master):
 
 
 def test_a_bad_argument_is_one_line_and_a_lasting_loss_waits_for_the_operator(lab, master):
-    master.wait(master.submit("prepare_state.py", shots=-5))
+    master.wait(int(master.client("submit", "-R", "prepare_state.py", "shots=-5").split()[1]))
     (line,) = [line for line in master.log.splitlines() if "ready" not in line]
     assert line.startswith("ERROR") and "The argument shots is -5" in line
 

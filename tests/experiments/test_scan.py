@@ -39,6 +39,7 @@ def test_each_name_sets_its_own_angle(name, index):
         (Parameter("calibration.rabi", "%"), 3, lambda trap: trap.calibration.rabi, 0.03),
         (Parameter("calibration.rabi"), 0.03, lambda trap: trap.calibration.rabi, 0.03),
         (Parameter("readout.duration", "µs"), 250, lambda trap: trap.readout.duration_s, 250e-6),
+        (Parameter("readout.duration", "us"), 150, lambda trap: trap.readout.bright_counts, 10),
         (Parameter("noise.heating", "1/s"), 25, lambda trap: trap.noise.heating_per_s, 25),
         (Parameter("wiring.stages.0.duration", "ms", True), 1, lambda t: t.wiring.stages[0].duration_s, 4e-3),
         (Parameter("gate.loops", "", True), 2.0, lambda trap: trap.gate.loops, 3),

@@ -30,9 +30,11 @@ def draw(figure: Figure, data: Data) -> None:
         found.set_title("reconstructed")
     else:
         polar, azimuth, q = measured_q(np.asarray(data["settings"]), np.asarray(data["counts"]))
-        found.scatter(azimuth, polar, c=q, s=22, cmap=image.cmap, norm=image.norm, clip_on=False)
-        found.set(title="measured directions", facecolor="0.85", aspect="equal")
+        found.scatter(azimuth, polar, c=q, s=16, cmap=image.cmap, norm=image.norm, clip_on=False)
+        found.set(title="measured directions", facecolor="0.85")
     found.set(xlabel="azimuth", ylabel="polar", xlim=(-np.pi, np.pi), ylim=(np.pi, 0))
+    for axes in (wanted, found):
+        axes.set_aspect("auto")
     figure.colorbar(image, ax=[wanted, found], label="Q", shrink=0.8)
 
 

@@ -1,5 +1,6 @@
 """The window that every applet shares: a Matplotlib figure, redrawn when its datasets change."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -27,7 +28,9 @@ def run_applet(draw: Draw, names: tuple[str, ...], prefix: str = "dicke.") -> No
     from matplotlib import rcParams
     from matplotlib.backends.backend_qtagg import FigureCanvasQTAgg
 
-    rcParams["font.size"] = 9
+    rcParams["font.size"] = 8.5
+    # A window may be dragged to any size, and whatever an applet prints lands in the dashboard's log.
+    warnings.filterwarnings("ignore", "constrained_layout not applied")
 
     class Canvas(FigureCanvasQTAgg):
         def __init__(self, *_: object) -> None:

@@ -42,7 +42,7 @@ def _checked(value: Any, description: Mapping[str, Any], what: str) -> Any:
     match description["ty"]:
         case "NumberValue":
             return _number(value, description, what)
-        case "EnumerationValue":
+        case "EnumerationValue" if not (isinstance(value, str) and value in description["choices"]):
             return choice(value, tuple(description["choices"]), what)
         case "Scannable":
             return _scan(value, what)

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any, ClassVar
 from artiq.language import StringValue, TerminationRequested
 
 from dicke_lab.errors import InputError, quoted
+from dicke_lab.hardware.applets import layout
 from dicke_lab.hardware.experiments.arguments import count
 from dicke_lab.hardware.experiments.datasets import PREFIX, storable
 from dicke_lab.hardware.experiments.environment import LabEnvironment, logger
-from dicke_lab.hardware.lab_folder import APPLET_GROUP, TRAP_FILE, result_path
+from dicke_lab.hardware.lab_folder import TRAP_FILE, result_path
 
 if TYPE_CHECKING:
     from dicke_lab.design.circuit import Circuit
@@ -71,7 +72,8 @@ class JobExperiment(LabEnvironment):
             "ghz:N, w:N, dicke:N:K, ruskai:0|1, gross:0|1 or haar:N:SEED; a file of amplitudes or a circuit "
             "file; or dataset:KEY for a dataset that holds a name, amplitudes or a circuit."
         )
-        self.setattr_argument("target", StringValue(default), "State", tooltip)
+        # In no group, since the dashboard opens with every group folded.
+        self.setattr_argument("target", StringValue(default), tooltip=tooltip)
 
     def build(self) -> None:
         where = "Paths count from the folder in which the master was started."
@@ -134,8 +136,7 @@ class JobExperiment(LabEnvironment):
         self._on_batch(())
         self.show("status", "running")
         for title, module in self.applets.items():
-            command = f'"$python" -m dicke_lab.hardware.applets.{module}'
-            self.ccb.issue("create_applet", title, command, group=APPLET_GROUP)
+            self.ccb.issue("create_applet", title, layout.command(module), group=layout.GROUP)
 
     def after_failure(self) -> str:
         if self.recording is None or not self.recording.shots or self.recording.writer.result is not None:

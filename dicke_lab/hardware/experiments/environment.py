@@ -1,7 +1,9 @@
 """ARTIQ's experiment environment with its pitfalls covered: arguments, paths, datasets and errors."""
 
 import contextlib
+import io
 import logging
+import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -74,6 +76,10 @@ class LabEnvironment(HasEnvironment):
     @contextlib.contextmanager
     def stage(self) -> Iterator[None]:
         """Work in the lab's folder, with each notice and each user's error as one line of the log."""
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper):
+                # Windows code pages lack σ, and the master stops relaying a log at a byte that is not UTF-8.
+                stream.reconfigure(encoding="utf-8" if self.worker_folder else None, errors="replace")
         with contextlib.chdir(self.folder), warnings.catch_warnings():
             warnings.simplefilter("always", DickeLabWarning)
             warnings.showwarning = self._log_once

@@ -84,10 +84,10 @@ class Preparing(JobExperiment):
     def _show_estimate(self, analysis: "Analysis | None") -> None:
         """What the shots do not yet determine is NaN."""
         unknown = np.full(self.job.header.n_ions + 1, np.nan)
-        populations, fidelity, state = (
-            (analysis.populations, analysis.fidelity, analysis.state) if analysis else (None, None, None)
-        )
-        self.show("populations", unknown if populations is None else populations)
+        for name in ("populations", "population_stderrs"):
+            values = getattr(analysis, name, None)
+            self.show(name, unknown if values is None else values)
+        fidelity, state = (analysis.fidelity, analysis.state) if analysis else (None, None)
         self.show("fidelity", fidelity and fidelity.value)
         self.show("fidelity_stderr", fidelity and fidelity.stderr)
         self.show("density_matrix", np.zeros((0, 0), complex) if state is None else state.blocks[0])
