@@ -3,7 +3,7 @@
 import contextlib
 import json
 import shutil
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -63,6 +63,18 @@ def print_rows(rows: Iterable[tuple[str, str]]) -> None:
     width = max((len(label) for label, _ in rows), default=0) + 2
     for label, text in rows:
         say(label.ljust(width) + text.replace("\n", "\n" + " " * width))
+
+
+def print_table(rows: Sequence[Sequence[str]]) -> None:
+    """The first row is the header. Columns of numbers are aligned to the right."""
+    columns = []
+    for heading, *cells in zip(*rows, strict=True):
+        width = max(map(len, (heading, *cells)))
+        numeric = all(cell[0] in "0123456789+-−" for cell in cells if cell)
+        columns.append([cell.rjust(width) if numeric else cell.ljust(width) for cell in (heading, *cells)])
+    for line in zip(*columns, strict=True):
+        say("  ".join(line).rstrip())
+    say("")
 
 
 @contextlib.contextmanager

@@ -19,6 +19,7 @@ from dicke_lab.cli.options import (
 )
 from dicke_lab.cli.output import progress_bar, resumable
 from dicke_lab.cli.result import check_destinations, show_result
+from dicke_lab.cli.resume import header_to_resume, result_path
 from dicke_lab.errors import InputError
 
 _FIXED_AT_THE_START = ("trap", "measure", "shots", "error_bar", "seed", "pauli", "bootstrap", "uncorrected")
@@ -57,16 +58,11 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Design, compile, play and measure a state on a simulated trap."""
-    from dicke_lab.results.run_file import read_run
-    from dicke_lab.runs.job import check_output, fresh_path
     from dicke_lab.runs.prepare import AnalysisOptions, Preparation
     from dicke_lab.runs.simulated import play, preparation
 
-    if resume and output is None:
-        raise InputError("--resume needs the result file to continue. Name it with -o.")
-    path = output or fresh_path("run")
+    path = result_path(output, "run", resume, overwrite)
     report = path.parent / f"{path.stem}.html"
-    check_output(path, resume, overwrite)
     check_destinations(path, report, export)
     if subject is not None:
         options = AnalysisOptions(export is not None, pauli or (), bootstrap, not uncorrected)
@@ -76,12 +72,8 @@ def command(
             )
     elif not resume:
         raise InputError("Name a target or a circuit, as in: dicke-lab run ruskai:1")
-    elif given := [name for name in _FIXED_AT_THE_START if _was_given(context, name)]:
-        raise InputError(
-            f"{path} fixes --{given[0].replace('_', '-')} for the resumed run. Leave the option out."
-        )
     else:
-        job = Preparation.from_header(read_run(path).header)
+        job = Preparation.from_header(header_to_resume(context, path, _FIXED_AT_THE_START))
     with resumable("run", path), progress_bar("Measuring") as progress:
         result = play(
             job, path, resume=resume, overwrite=overwrite, shot_progress=progress, analysis_progress=progress

@@ -13,6 +13,7 @@ from dicke_lab.runs.analyze import Result
 from dicke_lab.runs.job import fresh_path, start
 from dicke_lab.runs.prepare import MEASURES, AnalysisOptions, Preparation
 from dicke_lab.runs.subject import Subject, load_subject, resolve_circuit
+from dicke_lab.simulation.method import choose_methods
 from dicke_lab.simulation.simulated_trap import SimulatedTrap
 from dicke_lab.trap.load import TrapLike, load_trap
 
@@ -33,7 +34,7 @@ def preparation(
     """Whatever can be refused is refused before the search for a circuit starts."""
     measure, seed = choice(measure, MEASURES, "The measurement"), check_seed(seed)
     loaded, ions = load_subject(subject), load_trap(trap, real=False)
-    ions.check_ions(loaded.n_ions)
+    choose_methods(ions, loaded.n_ions)
     if error_bar is not None and shots is not None:
         raise InputError("--error-bar sets the number of shots, and so does --shots. Give one of them.")
     check_measurement(loaded.n_ions, ions, measure, None if shots is None else check_shots(shots))
