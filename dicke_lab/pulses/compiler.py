@@ -1,11 +1,13 @@
 """From a circuit to its schedule."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from dicke_lab.design.circuit import Circuit
 from dicke_lab.design.route import plan_route
+from dicke_lab.design.steps import Rotation, Twist
 from dicke_lab.errors import InputError, UnplayableError
+from dicke_lab.pulses.lamb_dicke import strengthened
 from dicke_lab.pulses.schedule import Schedule
 from dicke_lab.pulses.sequence import beams
 from dicke_lab.trap.model import Trap
@@ -27,12 +29,16 @@ def compile_settings(circuit: Circuit, trap: Trap, settings: Iterable[Setting]) 
     _check_circuit(circuit)
     source = beams(trap, circuit.n_ions)
     route = plan_route(circuit, trap.gate.kind == "light-shift", trap.gate.echo)
+    steps: Sequence[Rotation | Twist] = route.steps
+    if trap.physics.lamb_dicke_corrections:
+        n_gates = sum(isinstance(step, Twist) for step in steps)
+        steps = strengthened(steps, trap, circuit.n_ions, lambda twist: source.excursion(twist, n_gates))
     schedules = []
     for polar, azimuth in settings:
         if not math.isfinite(polar + azimuth):
             raise InputError(f"A setting is ({polar}, {azimuth}). Give two finite angles, in radians.")
         last, frame_rad = route.finish(polar, azimuth)
-        schedules.append(source.schedule([*route.steps, *last], frame_rad))
+        schedules.append(source.schedule([*steps, *last], frame_rad))
     return schedules
 
 

@@ -106,6 +106,19 @@ class Force:
                 loss += self._rocking_loss(trials, z, np.cumsum(kicks, axis=1)[:, :-1])
         return self._mean_twist(areas), loss
 
+    def excursion(self, trials: Trials) -> float:
+        """The first trial's |α|² for J_p = 1, averaged with the area swept as the weight."""
+        edges_s, detuning_hz = trials.edges_s[0], self.mode_hz - trials.beat_hz[0]
+        times_s = np.linspace(0, edges_s[-1], 128 * math.ceil(abs(detuning_hz) * edges_s[-1] + 1))
+        levels = self.effective(trials.amplitudes, trials.beat_hz)[0]
+        impulse = self._strengths[0] * np.append(0, np.cumsum(levels * np.diff(edges_s)))
+        moves = np.diff(np.interp(times_s, edges_s, impulse)) * np.exp(
+            1j * math.tau * detuning_hz * times_s[1:]
+        )
+        path = np.cumsum(moves) - moves / 2
+        swept = (path.conj() * moves).imag
+        return float(np.abs(path) ** 2 @ swept / swept.sum())
+
     @property
     def spin_variance(self) -> float:
         """Of J_p, in a random symmetric state."""

@@ -11,20 +11,33 @@ from functools import lru_cache
 import numpy as np
 
 from dicke_lab.arrays import Real
-from dicke_lab.errors import UnplayableError
+from dicke_lab.errors import UnplayableError, notice
 from dicke_lab.pulses.envelope import Envelope, envelope
 from dicke_lab.pulses.force import Force, Trials
 from dicke_lab.pulses.schedule import Pulse
 from dicke_lab.pulses.timeline import GRID_NS, MIN_PULSE_NS, grid_ceil, pulse_limits
+from dicke_lab.pulses.words import amplitude_levels
 from dicke_lab.trap.drive import MAX_LOOPS
 from dicke_lab.trap.model import Trap
 from dicke_lab.trap.units import FREQUENCY, TIME
 
 # What time costs where nothing decoheres, in infidelity per second, so that gates stay short there too.
 _LEAST_TIME_COST_PER_S = 1.0
+# Carriers and other modes ask for ever slower gates, and a trap that has them also dephases.
+_LONGEST_T2_S = 0.1
+# The coherent errors of up to four gates add in phase, so beside dephasing each counts several times.
+_MOST_IN_PHASE, _WEIGHT_PER_GATE = 4, 1.5
+_NOTABLE_LOSS = 0.005
 _USUAL_RAMP_STEPS = 3
-# With other modes about, this many lengths are tried, up to this many times the shortest.
+# With other modes about, this many lengths are tried, up to at least this many times the shortest.
 _SPREAD_TRIALS, _SPREAD = 768, 12
+
+
+def _dephasing_per_s(trap: Trap, force: Force) -> float:
+    """Dephasing takes N/(2·t2) + 2·Var(J_z)/collective_t2 from the fidelity each second."""
+    noise = trap.noise
+    t2_s = min(noise.t2_s, _LONGEST_T2_S) if force.has_carrier or force.has_others else noise.t2_s
+    return force.n_ions / (2 * t2_s) + 2 * force.spin_variance / noise.collective_t2_s
 
 
 class GateDesigner:
@@ -34,7 +47,7 @@ class GateDesigner:
         self._gate, self._force = trap.gate, force
         limits = pulse_limits(trap, trap.gate.kind)
         self._beat_step_hz, self._shortest_step_ns = limits.beat_step_hz, limits.shortest_step_ns
-        self._levels = np.arange(round(1 / limits.amplitude_step) + 1) * limits.amplitude_step
+        self._levels = amplitude_levels(trap, trap.gate.kind)
         self._overrun_ns = trap.calibration.pulse_length_s * 1e9
         self._ramp_steps, self._ramp_step_ns = self._ramp()
         self._max_detuning_hz = min(trap.gate.max_detuning_hz, self._force.mode_hz / 2)
@@ -44,21 +57,41 @@ class GateDesigner:
                 f"half of the mode's calibrated {FREQUENCY.show(self._force.mode_hz)}. Lower it, or check "
                 "mode.frequency and calibration.mode."
             )
-        self._time_cost_per_s = max(_LEAST_TIME_COST_PER_S, force.n_ions / (3 * trap.noise.t2_s))
+        self._dephasing_per_s = _dephasing_per_s(trap, force)
         self.pulses = lru_cache(maxsize=256)(self._pulses)
 
-    def _pulses(self, twist: float) -> tuple[Pulse, ...]:
-        """Abutting pulses from time 0 that give exp(i·twist·J_x²), or J_z². None if no word is as weak."""
+    def _pulses(self, twist: float, n_gates: int) -> tuple[Pulse, ...]:
+        """Abutting pulses from time 0 that give exp(i·twist·J_x²), or J_z², as one of `n_gates` gates.
+
+        There are none if the weakest amplitude word is too strong.
+        """
         if twist == 0:
             return ()
-        shape, shortest_ns = self._fewest_loops(twist)
-        trials, allowed = self._trials(twist, shape, self._units_ns(twist, shape, shortest_ns))
-        if not allowed.any():
-            raise UnplayableError(self._no_detuning(twist, shape, shortest_ns))
+        gate = self._gate
+        # δ grows as √loops, so more of them get past min_detuning, or past the other modes.
+        for loops in range(gate.least_loops, MAX_LOOPS + 1, 2 if gate.loop_shape == "flipped" else 1):
+            shape = envelope(gate.loop_shape, loops, self._ramp_steps)
+            shortest_ns = self._full_drive_unit_ns(twist, shape)
+            furthest_hz = shape.turns_per_unit / shortest_ns * 1e9
+            if furthest_hz < gate.min_detuning_hz * (1 - 1e-9):
+                continue
+            trials, allowed = self._trials(twist, shape, self._units_ns(twist, shape, shortest_ns))
+            if allowed.any():
+                return self._best(twist, trials, allowed, n_gates)
+        raise UnplayableError(self._no_detuning(twist, furthest_hz))
+
+    def _best(self, twist: float, trials: Trials, allowed: Real, n_gates: int) -> tuple[Pulse, ...]:
         twists, loss = self._force.outcome(trials)
         loss += self._force.twist_variance * (twists - twist) ** 2
-        loss += self._time_cost_per_s * trials.edges_s[:, -1]
-        best = np.argmin(np.where(allowed, loss, np.inf))
+        weight = _WEIGHT_PER_GATE * min(n_gates, _MOST_IN_PHASE)
+        time_cost_per_s = max(_LEAST_TIME_COST_PER_S, self._dephasing_per_s / weight)
+        best = np.argmin(np.where(allowed, loss + time_cost_per_s * trials.edges_s[:, -1], np.inf))
+        if loss[best] > _NOTABLE_LOSS and (self._force.has_carrier or self._force.has_others):
+            notice(
+                f"Even at its best detuning, a gate is estimated to lose over {_NOTABLE_LOSS:.1%} "
+                "to the carrier or the other modes. `dicke-lab budget` gives the true figure. Modes further "
+                "apart or a longer t2 would help."
+            )
         return self._steps(trials.edges_s[best], trials.amplitudes[best], float(trials.beat_hz[best]))
 
     def drive(self, duration_ns: int, detuning_hz: float, amplitude: float) -> tuple[Pulse, ...]:
@@ -87,21 +120,6 @@ class GateDesigner:
                 f"least {steps * self._shortest_step_ns} ns, or none."
             )
         return steps, step_ns
-
-    def _fewest_loops(self, twist: float) -> tuple[Envelope, float]:
-        """The envelope that keeps min_detuning at full drive, and its shortest unit. δ grows as √loops."""
-        gate = self._gate
-        for loops in range(gate.least_loops, MAX_LOOPS + 1, 2 if gate.loop_shape == "flipped" else 1):
-            shape = envelope(gate.loop_shape, loops, self._ramp_steps)
-            unit_ns = self._full_drive_unit_ns(twist, shape)
-            detuning_hz = shape.turns_per_unit / unit_ns * 1e9
-            if detuning_hz >= gate.min_detuning_hz * (1 - 1e-9):
-                return shape, unit_ns
-        raise UnplayableError(
-            f"A twist of {twist:.6g} rad needs the detuning {FREQUENCY.show(detuning_hz)} even in {loops} "
-            f"loops, below gate.min_detuning = {FREQUENCY.show(gate.min_detuning_hz)}. Lower that limit, or "
-            "raise gate.coupling."
-        )
 
     def _least_unit_ns(self, shape: Envelope) -> float:
         return max(shape.turns_per_unit / self._max_detuning_hz * 1e9, self._room_for_steps_ns(shape))
@@ -139,18 +157,21 @@ class GateDesigner:
         """The lengths to try. A lone pulse ends on any nanosecond, and a step on the coarse grid."""
         force, lone = self._force, len(shape.levels) == 1
         grid_ns, offset_ns = (1, self._overrun_ns) if lone else (GRID_NS, 0.0)
-        # The rounding error weighs as N⁴, so more ions are worth more trials.
-        count = min(4096, 16 + force.n_ions**2 // 16)
+        # The rounding error weighs as N⁴, so more ions are worth more trials, up to 3 % more time.
+        count = 16 + min(force.n_ions**2 // 16, int(0.03 * shortest_ns / grid_ns), 4096)
         first = math.ceil((shortest_ns - offset_ns) / grid_ns - 1e-6)
         units_ns = (first + np.arange(count)) * grid_ns + offset_ns
         if force.others_hz.size:
             start_ns = max(self._least_unit_ns(shape), 0.7 * shortest_ns)
-            units_ns = np.append(units_ns, np.geomspace(start_ns, _SPREAD * shortest_ns, _SPREAD_TRIALS))
+            # Radial modes crowd so closely that the best beat can lie well inside the first gap.
+            inside_gap_ns = shape.turns_per_unit / abs(force.others_hz[0] - force.mode_hz) * 1e10
+            end_ns = max(_SPREAD * shortest_ns, inside_gap_ns)
+            units_ns = np.append(units_ns, np.geomspace(start_ns, end_ns, _SPREAD_TRIALS))
         if force.has_carrier:
             # Whole half-periods of the beat put every edge at sin β = 0.
             turns = math.copysign(shape.turns_per_unit, twist)
             halves = np.ceil(2 * (units_ns * 1e-9 * force.mode_hz - turns) - 1e-6)
-            halves = np.union1d(halves, halves[0] + np.arange(32))
+            halves = np.union1d(halves, halves[0] + np.arange(64))
             units_ns = (halves / 2 + turns) / force.mode_hz * 1e9
         elif not force.others_hz.size:
             return units_ns
@@ -209,13 +230,13 @@ class GateDesigner:
             )
         return tuple(pulses)
 
-    def _no_detuning(self, twist: float, shape: Envelope, shortest_ns: float) -> str:
+    def _no_detuning(self, twist: float, furthest_hz: float) -> str:
         gate = self._gate
-        side = "below" if twist > 0 else "above"
-        clear = f" and gate.clearance = {FREQUENCY.show(gate.clearance_hz)} from every other mode"
+        limits = f"gate.min_detuning = {FREQUENCY.show(gate.min_detuning_hz)} from it"
+        if gate.clearance_hz:
+            limits += f" and gate.clearance = {FREQUENCY.show(gate.clearance_hz)} from every other mode"
         return (
-            f"A twist of {twist:.6g} rad needs a beat at most "
-            f"{FREQUENCY.show(shape.turns_per_unit / shortest_ns * 1e9)} {side} the mode, and none there "
-            f"keeps gate.min_detuning = {FREQUENCY.show(gate.min_detuning_hz)} from it"
-            f"{clear if gate.clearance_hz else ''}. Lower the limit, or use more gate.loops."
+            f"Even in {MAX_LOOPS} loops, a twist of {twist:.6g} rad needs a beat at most "
+            f"{FREQUENCY.show(furthest_hz)} {'below' if twist > 0 else 'above'} the mode, and none that "
+            f"closes the loop keeps {limits}. Relax that, or raise gate.coupling or gate.max_detuning."
         )

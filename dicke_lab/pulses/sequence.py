@@ -9,7 +9,7 @@ import numpy as np
 
 from dicke_lab.errors import UnplayableError
 from dicke_lab.limits import MAX_PULSES
-from dicke_lab.pulses.force import Force
+from dicke_lab.pulses.force import Force, Trials
 from dicke_lab.pulses.gate import GateDesigner
 from dicke_lab.pulses.schedule import Pulse, Schedule
 from dicke_lab.pulses.steps import Drive, Flop, Rotation, Twist, Wait
@@ -60,19 +60,25 @@ class Beams:
 
     def believed_angle(self, run: Sequence[Pulse]) -> float:
         """The rotation angle, or the twist, that a run of abutting pulses is believed to give."""
-        edges_ns = [pulse.start_ns for pulse in run] + [run[-1].end_ns + self._overrun_ns]
-        edges_s = (np.array(edges_ns) - run[0].start_ns) * 1e-9
-        amplitudes = np.array([pulse.amplitude for pulse in run])
+        lit = self._as_lit(run)
         if not run[0].is_gate:
-            return float(math.tau * self._rabi_hz * amplitudes @ np.diff(edges_s))
-        amplitudes *= np.cumprod([1, *(-1 if _flips(*pair) else 1 for pair in pairwise(run))])
-        beat_hz = np.array([run[0].beat_hz])
-        return float(
-            self.force.twist(edges_s[None], self.force.effective(amplitudes[None], beat_hz), beat_hz)[0]
-        )
+            return float(math.tau * self._rabi_hz * lit.amplitudes[0] @ np.diff(lit.edges_s[0]))
+        effective = self.force.effective(lit.amplitudes, lit.beat_hz)
+        return float(self.force.twist(lit.edges_s, effective, lit.beat_hz)[0])
+
+    def excursion(self, twist: float, n_gates: int) -> float:
+        """How far the gate for this twist goes in phase space: see `Force.excursion`."""
+        run = self._gates.pulses(twist, n_gates)
+        return self.force.excursion(self._as_lit(run)) if run else 0.0
+
+    def _as_lit(self, run: Sequence[Pulse]) -> Trials:
+        edges_ns = np.array([[*(pulse.start_ns for pulse in run), run[-1].end_ns + self._overrun_ns]])
+        signs = np.cumprod([1, *(-1 if _flips(*pair) else 1 for pair in pairwise(run))])
+        amplitudes = signs * np.array([[pulse.amplitude for pulse in run]])
+        return Trials((edges_ns - run[0].start_ns) * 1e-9, amplitudes, np.array([run[0].beat_hz]))
 
     def schedule(self, steps: Iterable[Step], frame_rad: float) -> Schedule:
-        wanted, sources = self._in_order(steps)
+        wanted, sources = self._in_order(list(steps))
         placed = place(wanted, self._trap)
         self._check_length(placed)
         calibration = self._trap.calibration
@@ -100,15 +106,16 @@ class Beams:
         owed_rad = frame_rad - math.tau * calibration.qubit_hz * end_s - stark_rad
         return Schedule(self._n_ions, tuple(pulses), math.remainder(owed_rad, math.tau))
 
-    def _in_order(self, steps: Iterable[Step]) -> tuple[list[Pulse], list[Lit]]:
+    def _in_order(self, steps: list[Step]) -> tuple[list[Pulse], list[Lit]]:
         """The pulses with their least dark times, and the step that each comes from."""
         pulses: list[Pulse] = []
         sources: list[Lit] = []
         now_ns = wait_ns = 0
+        n_gates = sum(isinstance(step, Twist) for step in steps)
         for step in steps:
             if isinstance(step, Wait):
                 wait_ns += step.duration_ns
-            elif run := self._run(step):
+            elif run := self._run(step, n_gates):
                 # Light that lingers must be gone before the next pulse.
                 now_ns += max(wait_ns, 1, math.ceil(self._overrun_ns) + 1) if pulses else 0
                 wait_ns = 0
@@ -118,12 +125,12 @@ class Beams:
                 sources += [step] * len(run)
         return pulses, sources
 
-    def _run(self, step: Lit) -> tuple[Pulse, ...]:
+    def _run(self, step: Lit, n_gates: int) -> tuple[Pulse, ...]:
         """The step's abutting pulses, about the x axis."""
         if isinstance(step, Rotation):
             return self._rotation(step.angle_rad)
         if isinstance(step, Twist):
-            return self._gates.pulses(step.angle_rad)
+            return self._gates.pulses(step.angle_rad, n_gates)
         if isinstance(step, Flop):
             return (Pulse("carrier", 0, step.duration_ns, step.amplitude),)
         if isinstance(step, Drive):
@@ -132,13 +139,12 @@ class Beams:
 
     def _rotation(self, angle: float) -> tuple[Pulse, ...]:
         """The next whole nanosecond above the time at full drive, and the amplitude that makes up for it."""
-        if angle == 0:
-            return ()
         full_drive_ns = abs(angle) / (math.tau * self._rabi_hz) * 1e9
         least_ns = MIN_PULSE_NS + max(0, math.ceil(-self._overrun_ns))
         duration_ns = max(least_ns, math.ceil(full_drive_ns - self._overrun_ns - 1e-6))
         amplitude = min(1.0, full_drive_ns / (duration_ns + self._overrun_ns))
-        return (Pulse("carrier", 0, duration_ns, amplitude, 0.0, math.pi * (angle < 0)),)
+        pulse = Pulse("carrier", 0, duration_ns, amplitude, 0.0, math.pi * (angle < 0))
+        return (pulse,) if amplitude > 0.5 or round_pulse(pulse, self._trap).amplitude else ()
 
     def _check_length(self, pulses: list[Pulse]) -> None:
         limit_s = self._trap.timing.max_duration_s

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import qutip
+from scipy.special import eval_genlaguerre
 
 TAU = math.tau
 
@@ -29,8 +30,11 @@ def play(schedule, levels=40, mode=2e6, coupling=20e3, rabi=250e3, **errors):
     document = schedule.to_dict()
     size = document["n_ions"] + 1
     jx, jy, jz = (qutip.tensor(j, qutip.qeye(levels)).to("csr") for j in spin(document["n_ions"]))
-    up = qutip.tensor(qutip.qeye(size), qutip.create(levels)).to("csr")
-    state = qutip.tensor(qutip.basis(size, 0), qutip.basis(levels, 0))
+    # The sideband's matrix elements beyond the Lamb–Dicke limit, relative to the ground state's.
+    phonons = np.arange(levels)
+    weakening = qutip.qdiags(eval_genlaguerre(phonons, 1, errors.get("eta", 0) ** 2) / (phonons + 1), 0)
+    up = qutip.tensor(qutip.qeye(size), qutip.create(levels) * weakening).to("csr")
+    state = qutip.tensor(qutip.basis(size, 0), qutip.basis(levels, errors.get("phonons", 0)))
     pulses, now = document["pulses"], 0.0
     for pulse, following in zip(pulses, [*pulses[1:], None], strict=False):
         start, length = pulse["start_ns"] / 1e3, pulse["duration_ns"] / 1e3
@@ -55,7 +59,65 @@ def play(schedule, levels=40, mode=2e6, coupling=20e3, rabi=250e3, **errors):
         hamiltonian = [TAU * 1e-6 * (qubit + is_gate * stark * pulse["amplitude"] ** 2) * jz]
         hamiltonian += [[strength * operator, wave(p, w)] for operator, p, w in terms]
         state, now = evolve(hamiltonian, state, length), start + length
-    return ((-1j * document["frame_rad"] * jz).expm() * state).full().reshape(size, levels)
+    return ((-1j * document["frame_rad"] * jz).expm() * state.unit()).full().reshape(size, levels)
+
+
+def play_tones(schedule, modes, levels, eta=0.03, coupling=20e3, rabi=250e3, carrier=True):
+    """Every ion and mode under the two tones, to first order in η and with no rotating-wave approximation.
+
+    `modes` holds (frequency, each ion's η over the centre-of-mass mode's). With the centre of mass alone the
+    state stays symmetric. Returns amplitudes [k, motion] on the symmetric states, and the whole norm is 1.
+    """
+    document = schedule.to_dict()
+    n_ions = document["n_ions"]
+    if len(modes) == 1:
+        embed = np.eye(n_ions + 1)
+        weighted = [spin(n_ions)]
+    else:
+        excited = np.array([index.bit_count() for index in range(2**n_ions)])
+        embed = np.array([(excited == k) / math.sqrt(math.comb(n_ions, k)) for k in range(n_ions + 1)])
+        ions = [
+            [np.kron(np.kron(np.eye(2**i), s.full()), np.eye(2 ** (n_ions - 1 - i))) for s in spin(1)]
+            for i in range(n_ions)
+        ]
+        weighted = [[qutip.Qobj(s) for s in np.tensordot(weights, ions, 1)] for _, weights in modes]
+    rest = [qutip.qeye(count) for count in levels]
+    jx, jy, jz = (qutip.tensor(j, *rest).to("csr") for j in weighted[0])
+    state = qutip.tensor(qutip.Qobj(embed[0]), *(qutip.basis(count, 0) for count in levels))
+    for pulse in document["pulses"]:
+        assert pulse["offset_hz"] == 0
+        cos, sin, length = (
+            math.cos(pulse["phase_rad"]),
+            math.sin(pulse["phase_rad"]),
+            pulse["duration_ns"] / 1e3,
+        )
+        if pulse["kind"] == "carrier":
+            state = evolve(TAU * rabi * 1e-6 * pulse["amplitude"] * (cos * jx + sin * jy), state, length)
+            continue
+        force, is_ms = TAU * coupling * 1e-6 * pulse["amplitude"], pulse["kind"] == "ms"
+        beat, beat_rate = pulse["beat_phase_rad"], TAU * pulse["beat_hz"] * 1e-6
+        hamiltonian = []
+        if carrier:
+            across = 2 * force / eta * (cos * jy - sin * jx if is_ms else jz)
+            hamiltonian.append([across, beating(beat + (0 if is_ms else TAU / 4), beat_rate, 0, 0)])
+        for index, ((frequency, _), (sx, sy, sz)) in enumerate(zip(modes, weighted, strict=True)):
+            up = [*rest[:index], qutip.create(levels[index]), *rest[index + 1 :]]
+            push = (force * qutip.tensor(cos * sx + sin * sy if is_ms else sz, *up)).to("csr")
+            rate = TAU * frequency * 1e-6
+            begins = rate * pulse["start_ns"] / 1e3
+            for operator, side in ((push, 1), (push.dag(), -1)):
+                if carrier:
+                    hamiltonian.append([2 * operator, beating(beat, beat_rate, side * begins, side * rate)])
+                else:
+                    hamiltonian.append([operator, wave(side * (begins - beat), side * (rate - beat_rate))])
+        state = evolve(hamiltonian, state, length, 1e-8)
+    symmetric = embed @ state.unit().full().reshape(embed.shape[1], -1)
+    return np.exp(-1j * document["frame_rad"] * np.arange(n_ions + 1))[:, None] * symmetric
+
+
+def beating(beat, beat_rate, phase, rate):
+    turning = wave(phase, rate)
+    return lambda t: math.cos(beat + beat_rate * t) * turning(t)
 
 
 def wave(phase, rate):
@@ -69,4 +131,4 @@ def evolve(hamiltonian, state, length, tolerance=1e-10):
 
 def infidelity(played, wanted):
     """With the motion traced out."""
-    return 1 - np.linalg.norm(wanted.conj() @ played) ** 2 / np.linalg.norm(played) ** 2
+    return 1 - np.linalg.norm(wanted.conj() @ played) ** 2
