@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from dicke_lab.cli.options import TARGET_HELP, JsonOption, SeedOption, TrapOption
-from dicke_lab.cli.output import keep_previous, print_json, print_rows, progress_bar, say
+from dicke_lab.cli.output import keep_previous, print_json, print_rows, print_table, progress_bar, say
 from dicke_lab.errors import InputError
 from dicke_lab.files.atomic import storage_error
 
@@ -95,7 +95,8 @@ def command(
         )
     else:
         if tradeoff:
-            say(tradeoff_table(depths, request.infidelity) + "\n")
+            print_table(tradeoff_table(depths, request.infidelity))
+            say("")
         print_rows([*design_rows(circuit, figures), ("Circuit", str(output))])
     if not circuit.provenance["met"]:
         say(f"Error: {shortfall(circuit)} It is saved in {output}.", stderr=True)

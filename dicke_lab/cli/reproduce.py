@@ -7,13 +7,16 @@ import typer
 
 from dicke_lab.cli.design import DaskOption, WorkersOption
 from dicke_lab.cli.options import JsonOption, SeedOption
-from dicke_lab.cli.output import print_json, progress_bar, say
+from dicke_lab.cli.output import print_json, print_table, progress_bar, say
 
 
 def command(
     figures: Annotated[
         list[str] | None,
-        typer.Argument(metavar="[FIGURE]...", help="haar, dicke, husimi or codewords. Default: all."),
+        typer.Argument(
+            metavar="[FIGURE]...",
+            help="haar, dicke, husimi, codewords, dephasing, modes, intensity or beam. Default: all.",
+        ),
     ] = None,
     full: Annotated[bool, typer.Option("--full", help="The paper's sample sizes. This takes hours.")] = False,
     seed: SeedOption = 0,
@@ -44,14 +47,10 @@ def command(
                 table = [dict(zip(("what", "ours", "paper"), row, strict=True)) for row in compared]
                 made[name] = {"plot": plot, "data": data, "comparison": table}
                 if not as_json:
-                    _print_table([(str(plot), "ours", "the paper"), *compared])
+                    print_table([(str(plot), "ours", "the paper"), *compared])
+                    say("")
     except KeyboardInterrupt:
         say(f"Interrupted. Finished points are saved in {output}; the same command continues.", stderr=True)
         raise SystemExit(130) from None
     if as_json:
         print_json({"full": full, "seed": seed, "figures": made})
-
-
-def _print_table(rows: list[tuple[str, str, str]]) -> None:
-    widths = [max(len(row[column]) for row in rows) + 3 for column in (0, 1)]
-    say("\n".join(what.ljust(widths[0]) + ours.ljust(widths[1]) + paper for what, ours, paper in rows) + "\n")

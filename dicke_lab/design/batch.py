@@ -58,9 +58,9 @@ class _Ensemble:
         return np.max([self.ansatz.infidelity(scale * x) for scale in self.scales[self.judged]], axis=0)
 
 
-def iteration_s(levels: int, size: int, depth: int) -> float:
+def iteration_s(levels: int, per_layer: int, depth: int) -> float:
     """About what one step of one start takes on a reference core. It sizes batches; no clock is read."""
-    return 1e-5 + levels * size * (depth + 1) * (levels + 40) / 2e10
+    return 1e-5 + levels * (per_layer * depth + 2) * (depth + 1) * (levels + 40) / 2e10
 
 
 def run_batch(batch: Batch) -> tuple[list[Point], list[Circuit]]:
@@ -141,7 +141,7 @@ def _finish(descent: Descent, batch: Batch) -> Real:
     reached = descent.model.infidelity(best) <= request.threshold
     if not reached.any() or not len(descent.penalty.twists) or aim < 1e-10:
         return best
-    weight = np.full(len(best), min(heaviest, np.sqrt(aim)))
+    weight = np.full(len(best), min(heaviest, 0.1 * np.sqrt(aim)))
     for _ in range(10 if batch.starts > 1 else 5):
         descent.run(6, weight)
         infidelity = descent.model.infidelity(descent.x)

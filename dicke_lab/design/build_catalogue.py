@@ -20,20 +20,20 @@ from dicke_lab.spin.targets import Target, named_target
 
 # Each entry also serves the state with every spin flipped, such as the other codeword.
 EFFORTS = {
-    "ruskai:0": 16,
-    "gross:0": 32,
-    "gross-kl:0": 16,
+    "ruskai:0": 36,
+    "gross:0": 196,
+    "gross-kl:0": 36,
     **{f"w:{n_ions}": 1 for n_ions in (2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 16, 20)},
     **{f"dicke:{n_ions}:{n_ions // 2}": 1 for n_ions in (4, 6, 8, 12, 16, 20)},
-    "dicke:10:5": 8,
+    "dicke:10:5": 16,
     "dicke:7:2": 1,
 }
 # The trap, the objective, and the share of the effort that it gets.
 _GOALS = (
     ("ideal", "time", 1),
-    ("ideal-light-shift", "time", 1 / 4),
-    ("ideal", "layers", 1 / 8),
-    ("ideal", "twist", 1 / 16),
+    ("ideal-light-shift", "time", 1 / 9),
+    ("ideal", "layers", 1 / 9),
+    ("ideal", "twist", 1 / 49),
 )
 
 
@@ -59,7 +59,7 @@ def catalogue_entry(name: str, effort: int, executor: Executor | None = None) ->
 
 
 def main(names: list[str]) -> None:
-    circuits = read_catalogue(PATH) if names else {}
+    circuits = read_catalogue(PATH) if PATH.exists() else {}
     with open_executor(processes=True) as executor:
         for name in names or EFFORTS:
             circuits[name] = catalogue_entry(name, EFFORTS.get(name, 1), executor)

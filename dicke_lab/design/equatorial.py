@@ -32,13 +32,12 @@ class Parity(Family):
     polar: float
     azimuth: float
 
+    least_depth = 1
+    per_layer = 2
+
     @property
     def levels(self) -> int:
         return len(self.even)
-
-    @property
-    def per_layer(self) -> int:
-        return 2
 
     def ansatz(self, pattern: Pattern) -> Ansatz:
         values, basis = _even_jx_squared(self.n_ions)

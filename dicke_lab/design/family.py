@@ -24,16 +24,14 @@ class Family(ABC):
     children = 0.5
     #: The fewest starts at a depth, whatever they cost.
     least_starts = 1
+    least_depth = 0
+    #: The parameters that a layer adds.
+    per_layer = 3
 
     @property
     @abstractmethod
     def levels(self) -> int:
         """The dimension of the space searched."""
-
-    @property
-    def per_layer(self) -> int:
-        """The parameters that a layer adds."""
-        return 3
 
     @property
     def counting_depth(self) -> int:

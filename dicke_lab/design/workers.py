@@ -3,9 +3,16 @@
 import contextlib
 import multiprocessing
 import os
+import signal
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import (
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+)
 from functools import cache
 from typing import Any, TypeVar
 
@@ -18,6 +25,7 @@ Task = TypeVar("Task")
 Outcome = TypeVar("Outcome")
 
 MAX_WORKERS = 1024
+_LOST = "The workers were lost, perhaps for lack of memory. Run the command again, with fewer of them."
 
 
 def worker_count(workers: int | None = None) -> int:
@@ -41,29 +49,42 @@ def open_executor(
     """
     count = worker_count(workers)
     if dask is not None:
-        with _dask_client(dask) as client:
-            yield client.get_executor(pure=False)
+        with _dask_executor(dask) as executor:
+            yield executor
     elif count == 1:
         yield None
     else:
-        # Windows waits on at most 61 processes.
-        spawn = multiprocessing.get_context("spawn")
-        with ProcessPoolExecutor(min(count, 61), spawn) if processes else ThreadPoolExecutor(count) as pool:
+        pool = _process_pool(count) if processes else ThreadPoolExecutor(count)
+        try:
             yield pool
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
-def _dask_client(address: str) -> Any:
+def _process_pool(count: int) -> Executor:
+    # Ctrl-C ends the workers at once and quietly. Windows waits on at most 61 of them.
+    quiet = (signal.SIGINT, signal.SIG_DFL)
+    return ProcessPoolExecutor(min(count, 61), multiprocessing.get_context("spawn"), signal.signal, quiet)
+
+
+@contextlib.contextmanager
+def _dask_executor(address: str) -> Iterator[Executor]:
     try:
-        from distributed import Client
+        from distributed import Client, KilledWorker
     except ImportError:
         raise DickeLabError("Dask is not installed. Install this package with its 'dask' extra.") from None
     try:
-        return Client(address, timeout=10, set_as_default=False)
+        client = Client(address, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(
             f"No Dask scheduler answers at {quoted(address)}: {error}. "
             "Start one with `dask scheduler`, and give the address that it prints."
         ) from None
+    with client:
+        try:
+            yield client.get_executor(pure=False)
+        except KilledWorker:
+            raise DickeLabError(_LOST) from None
 
 
 def run_tasks(
@@ -73,9 +94,12 @@ def run_tasks(
     if executor is None or len(tasks) == 1:
         yield from (_on_one_thread(function, task) for task in tasks)
         return
-    futures = [executor.submit(_on_one_thread, function, task) for task in tasks]
+    futures = []
     try:
+        futures += [executor.submit(_on_one_thread, function, task) for task in tasks]
         yield from (future.result() for future in futures)
+    except (BrokenExecutor, CancelledError):
+        raise DickeLabError(_LOST) from None
     finally:
         for future in futures:
             future.cancel()

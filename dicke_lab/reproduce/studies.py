@@ -1,6 +1,15 @@
 """The figures that `dicke-lab reproduce` knows, in the paper's order."""
 
-from dicke_lab.reproduce import codewords, dicke_states, haar, husimi
+from dicke_lab.reproduce import (
+    codewords,
+    dicke_states,
+    haar,
+    husimi,
+    noise_beam,
+    noise_dephasing,
+    noise_intensity,
+    noise_modes,
+)
 from dicke_lab.reproduce.study import Study
 
 STUDIES: dict[str, Study] = {
@@ -8,4 +17,8 @@ STUDIES: dict[str, Study] = {
     "dicke": dicke_states.STUDY,
     "husimi": husimi.STUDY,
     "codewords": codewords.STUDY,
+    "dephasing": noise_dephasing.STUDY,
+    "modes": noise_modes.STUDY,
+    "intensity": noise_intensity.STUDY,
+    "beam": noise_beam.STUDY,
 }

@@ -69,9 +69,11 @@ def design_rows(circuit: Circuit, figures: Mapping[str, Any]) -> list[tuple[str,
     return [*rows, ("From", _SOURCES[found["source"]])]
 
 
-def tradeoff_table(depths: Sequence[Mapping[str, Any]], requested: float) -> str:
+def tradeoff_table(depths: Sequence[Mapping[str, Any]], requested: float) -> list[tuple[str, ...]]:
     """The best at each depth: the cheapest that meets the request, or else the most accurate."""
-    lines = [("Layers", "Infidelity", "Meets", "Twist/rad", "Duration/µs", "With noise")]
+    lines: list[tuple[str, ...]] = [
+        ("Layers", "Infidelity", "Meets", "Twist/rad", "Duration/µs", "With noise")
+    ]
     for row in depths:
         duration_ns, noisy = row["duration_ns"], row["noisy_fidelity_estimate"]
         lines.append(
@@ -84,7 +86,4 @@ def tradeoff_table(depths: Sequence[Mapping[str, Any]], requested: float) -> str
                 "-" if noisy is None else f"{noisy:.4f}",
             )
         )
-    return "\n".join(
-        "  ".join(cell.rjust(len(title)) for cell, title in zip(line, lines[0], strict=True))
-        for line in lines
-    )
+    return lines

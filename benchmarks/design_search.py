@@ -1,0 +1,89 @@
+"""Fresh searches for the paper's states, and the default designs on the ideal trap.
+
+python benchmarks/design_search.py [codewords] [large] [huge] [defaults] [sequences]
+Without arguments it runs all but `huge`. Times are CPU seconds of one worker.
+"""
+
+import os
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", DICKE_LAB_WORKERS="1")
+
+import numpy as np
+
+from dicke_lab import compile_circuit, design_circuit, load_trap, true_state
+from dicke_lab.design.figures import total_twist
+
+IDEAL = load_trap("ideal")
+
+
+def fresh(cases):
+    print(f"{'target':16} asked  goal    met  layers used  worst 1-F  median µs  median s  longest s")
+    for target, layers, infidelity, seeds in cases:
+        rows = []
+        for seed in range(seeds):
+            start = time.process_time()
+            circuit = design_circuit(
+                target, IDEAL, layers=layers, infidelity=infidelity, seed=seed, fresh=True
+            )
+            seconds = time.process_time() - start
+            used = sum(layer.twist != 0 for layer in circuit.layers)
+            rows.append(
+                (circuit.infidelity(), used, seconds, compile_circuit(circuit, IDEAL).duration_ns / 1e3)
+            )
+        reached, used, seconds, duration_us = np.transpose(rows)
+        print(
+            f"{target:16} {layers or '-':>5} {infidelity:.0e} {(reached < infidelity).sum():3}/{seeds:<2}"
+            f"{used.min():9.0f}-{used.max():<2.0f} {reached.max():10.2e} {np.median(duration_us):10.1f}"
+            f"{np.median(seconds):10.1f} {seconds.max():10.1f}",
+            flush=True,
+        )
+
+
+def dicke_states(sizes, seeds):
+    fresh(
+        [(f"w:{n}", 3, 1e-4, seeds) for n in sizes] + [(f"dicke:{n}:{n // 2}", 4, 1e-3, seeds) for n in sizes]
+    )
+
+
+def defaults():
+    small = ["ruskai:0", "gross:0", "gross:1", "ghz:20", "w:19", "dicke:20:10", "dicke:20:7", "dicke:19:9"]
+    large = ["haar:20:1", "ghz:100", "w:300", "dicke:200:37", "haar:100:1"]
+    fresh([(target, None, 1e-4, 1) for target in small + large])
+
+
+def sequences():
+    path = Path(os.environ["DICKE_LAB_CACHE"]) / "dephasing.toml"
+    print(
+        f"{'target':12} {'trap':18} layers  twist/rad  twisting µs  whole µs  played 1-F  F at t2 = 31.8 ms"
+    )
+    for preset in ("ideal", "ideal-light-shift"):
+        path.write_text(f'extends = "{preset}"\n[noise]\nt2 = "31.8 ms"\n', encoding="utf-8")
+        trap, dephasing = load_trap(preset), load_trap(path)
+        for target in ("ruskai:0", "ruskai:1", "gross:0", "gross:1", "dicke:8:4", "dicke:10:5"):
+            circuit = design_circuit(target, trap)
+            schedule, wanted = compile_circuit(circuit, trap), circuit.target.amplitudes
+            print(
+                f"{target:12} {preset:18} {len(circuit.layers):6} {total_twist(circuit):10.3f}"
+                f"{schedule.twisting_ns / 1e3:13.1f} {schedule.duration_ns / 1e3:9.1f}"
+                f"{1 - true_state(schedule, trap).fidelity(wanted):12.2e}"
+                f"{true_state(schedule, dephasing).fidelity(wanted):19.4f}"
+            )
+
+
+PARTS = {
+    "codewords": lambda: fresh([("ruskai:1", 4, 1e-4, 10), ("gross:0", 7, 1e-4, 10)]),
+    "large": lambda: dicke_states((100, 174, 300), 3),
+    "huge": lambda: dicke_states((1000, 3000), 1),
+    "defaults": defaults,
+    "sequences": sequences,
+}
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as os.environ["DICKE_LAB_CACHE"]:
+        for part in sys.argv[1:] or [part for part in PARTS if part != "huge"]:
+            PARTS[part]()
+            print()
