@@ -11,8 +11,8 @@ from dicke_lab.simulation.gate_path import GatePath
 from dicke_lab.simulation.other_modes import pair_phases
 
 # The share of an error's effect that may fall outside the expansion. State vectors are cheap, so get less.
-_DENSITY_TOLERANCE = 3e-3
-_VECTOR_TOLERANCE = 1e-3
+_DENSITY_TOLERANCE = 6e-3
+_VECTOR_TOLERANCE = 2e-4
 # Fewer quanta than this are not followed.
 _FEWEST_QUANTA = 1e-10
 
@@ -58,13 +58,16 @@ def gate_mode_depth(
     moved = sum(map(math.sqrt, quanta.values()))
     # The last gate's leftover needs no room of its own, but it reads deeper into what came before.
     total = moved * (moved + last_is_exact * min(math.sqrt(spread) * spin * residuals[-1], moved + 2))
-    flip = spread * float(reaches.max()) ** 2
+    flip = spread * max(_mean_square_reach(path) for path in paths)
     depths = {"": 0}
     jumps = max(_jumps(path, conditions) for path in paths)
     # Motion that matters far less than the jumps need not be followed closely.
     if total > max(_FEWEST_QUANTA, tolerance * jumps):
         flips = any(path.samples.field.any() or path.sideways_reach for path in paths)
         needed = poisson_depth(total + flips * flip, tolerance * (1 + jumps / total))
+        if conditions.imbalance:
+            # Its force adds a quantum of its own to each flip.
+            needed = 1 + poisson_depth(total + 2 * flip, tolerance)
         least = 3 if trap.physics.lamb_dicke_corrections else 1
         depths[max(quanta, key=quanta.__getitem__)] = max(least, needed)
     if jumps:
@@ -77,6 +80,10 @@ def gate_mode_depth(
         depths["noise.heating"] = 2 * max(1, poisson_depth(returned, 3 * tolerance))
     source = max(depths, key=depths.__getitem__)
     return depths[source], source + (", with noise.phonons" if source and noise.phonons > 0.5 else "")
+
+
+def _mean_square_reach(path: GatePath) -> float:
+    return path.samples.area(path.samples.alpha**2) / path.gate.duration_s
 
 
 def _jumps(path: GatePath, conditions: Conditions) -> float:

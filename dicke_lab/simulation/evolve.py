@@ -16,23 +16,24 @@ from dicke_lab.simulation.method import Method, choose_methods
 from dicke_lab.simulation.shot import play_gates
 from dicke_lab.simulation.timeline import Timeline, split_timeline
 from dicke_lab.spin.blocks import PIState, multiplicity
+from dicke_lab.trap.load import TrapLike, load_trap
 from dicke_lab.trap.model import Trap
-from dicke_lab.trap.noise import Noise
 
 
-def true_state(schedule: Schedule, trap: Trap, time_s: float = 0.0) -> PIState:
+def true_state(schedule: Schedule, trap: TrapLike, time_s: float = 0.0) -> PIState:
     """The permutationally invariant part of the ions' state, averaged over the noise, with frame_rad applied.
 
     `time_s` is how long the frequencies have drifted.
     """
+    trap = load_trap(trap, real=False)
     methods = list(choose_methods(trap, schedule.n_ions))
     noisy = _average(schedule, trap, methods[0], time_s)
     if len(methods) == 1:
         return noisy
     # A density matrix of unequal ions has 4^N elements. Instead, the share of the state that the noise
     # leaves alone is swapped for that of unequal ions. What this misses is a product of two small losses.
-    kept = ("phonons", "other_phonons", "mode_drift_hz_per_s", "qubit_drift_hz_per_s")
-    quiet = trap.model_copy(update={"noise": Noise(**{name: getattr(trap.noise, name) for name in kept})})
+    drifts = {name: getattr(trap.noise, name) for name in ("mode_drift_hz_per_s", "qubit_drift_hz_per_s")}
+    quiet = trap.model_copy(update={"noise": trap.noise.thermal_only().model_copy(update=drifts)})
     unequal, equal = (_average(schedule, quiet, method, time_s) for method in (Method.FULL, Method.SYMMETRIC))
     share = min(1.0, np.vdot(equal.blocks[0], noisy.blocks[0]).real / np.linalg.norm(equal.blocks[0]) ** 2)
     return _physical(_mixture([(1.0, noisy), (share, unequal), (-share, equal)]))

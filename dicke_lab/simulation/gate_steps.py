@@ -32,7 +32,7 @@ def gate_grid(gate: Gate, conditions: Conditions) -> TimeGrid:
         1, abs(detuning) * duration_s / 2
     )
 
-    phase_rate = np.abs(detuning) + 2 * force * reach * n_ions
+    phase_rate = 1.5 * np.abs(detuning) + force * reach * n_ions
     fastest = np.abs(conditions.modes[:, None] - beat).max(axis=0) * lit
     sideways = abs(conditions.imbalance) + np.abs(np.sin(phase))
     if trap.physics.off_resonant_carrier:

@@ -1,6 +1,5 @@
 """A trap of simulated ions: schedules in, photon counts out."""
 
-import math
 from functools import lru_cache
 
 import numpy as np
@@ -27,6 +26,7 @@ class SimulatedTrap:
         self._populations = lru_cache(maxsize=4096)(self._evolve)
         # The simulated clock ticks once a shot. Pulses are too short to count.
         self.shot_s = trap.wiring.preparation_s + trap.readout.duration_s
+        self._shots_per_loss = 1 + int(trap.noise.reload_time_s / self.shot_s)
 
     def serve(self, feed: Feed) -> None:
         while requests := feed.ask():
@@ -37,9 +37,12 @@ class SimulatedTrap:
         shots, n_ions = check_shots(request.shots), request.schedule.n_ions
         rng = np.random.default_rng([self.seed, request.first_shot])
         photons = self.photons(request.schedule, shots, rng, request.first_shot * self.shot_s)
-        noise = self.trap.noise
-        losses = rng.poisson(shots * n_ions * noise.ion_loss_per_s * self.shot_s)
-        return Shots(photons, int(losses) * max(1, math.ceil(noise.reload_time_s / self.shot_s)))
+        losses = rng.poisson(shots * self.mean_retaken(n_ions) / self._shots_per_loss)
+        return Shots(photons, int(losses) * self._shots_per_loss)
+
+    def mean_retaken(self, n_ions: int) -> float:
+        """Shots dropped for each one kept."""
+        return n_ions * self.trap.noise.ion_loss_per_s * self.shot_s * self._shots_per_loss
 
     def photons(
         self,

@@ -35,6 +35,10 @@ class Noise(Section):
     reload_time_s: Seconds = Field(default=0.0, ge=0, le=3600)
     """How long a lost ion stays away. It misses at least one shot."""
 
+    def thermal_only(self) -> "Noise":
+        """The same modes' temperatures, which cost nothing until another error opens a loop."""
+        return Noise(phonons=self.phonons, other_phonons=self.other_phonons)
+
 
 class Physics(Section):
     """Coherent terms that a real trap has. The simulator includes them; the compiler corrects for them."""

@@ -1,0 +1,86 @@
+"""An error budget, and a sweep of budgets, as figures and as rows of text."""
+
+from dataclasses import dataclass
+from typing import Any
+
+# Differences below this are rounding in the simulator.
+LEAST_LOSS = 1e-12
+
+
+@dataclass(frozen=True)
+class Loss:
+    source: str
+    setting: str
+    """The trap file's keys and values behind it."""
+    infidelity: float
+    """Negative where a coherent error happens to undo another."""
+
+
+@dataclass(frozen=True)
+class Budget:
+    target: str
+    trap: str
+    losses: tuple[Loss, ...]
+    """The largest first."""
+    infidelity: float
+    """With every source on."""
+    misread: float
+    """The share of shots whose k is read wrongly. It is no part of the state's infidelity."""
+    retaken: float
+    """Shots taken again after ion loss, for each shot kept."""
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "target": self.target,
+            "trap": self.trap,
+            "fidelity": {"value": 1 - self.infidelity, "stderr": 0.0},
+            "infidelity": self.infidelity,
+            "sources": [vars(loss) for loss in self.losses],
+            "misread": self.misread,
+            "retaken": self.retaken,
+        }
+
+    def table(self) -> list[list[str]]:
+        total = sum(loss.infidelity for loss in self.losses)
+        shared = sum(abs(loss.infidelity) for loss in self.losses) + LEAST_LOSS
+        return [
+            ["Source", "Infidelity", "Share", "Setting"],
+            *(
+                [loss.source, f"{loss.infidelity:.2e}", f"{abs(loss.infidelity) / shared:.1%}", loss.setting]
+                for loss in self.losses
+            ),
+            ["Sum", f"{total:.2e}", "", ""],
+            ["All together", f"{self.infidelity:.2e}", "", f"fidelity {1 - self.infidelity:.5f}"],
+        ]
+
+
+@dataclass(frozen=True)
+class Sweep:
+    key: str
+    labels: tuple[str, ...]
+    """Each value as a trap file writes it."""
+    numbers: tuple[float, ...] | None
+    """In the base `unit`. None for words and switches."""
+    unit: str
+    budgets: tuple[Budget, ...]
+
+    @property
+    def curves(self) -> dict[str, list[float]]:
+        """Each source's infidelity at each value, the largest source first."""
+        curves: dict[str, list[float]] = {}
+        for index, budget in enumerate(self.budgets):
+            for loss in budget.losses:
+                curves.setdefault(loss.source, [0.0] * len(self.budgets))[index] = loss.infidelity
+        return dict(sorted(curves.items(), key=lambda item: -max(item[1])))
+
+    def to_dict(self) -> dict[str, Any]:
+        points = zip(self.labels, self.budgets, strict=True)
+        return {"sweep": self.key, "points": [{"value": label, **each.to_dict()} for label, each in points]}
+
+    def table(self) -> list[list[str]]:
+        rows = [[self.key, "All together", "Fidelity", "Misread", "Largest source"]]
+        for label, budget in zip(self.labels, self.budgets, strict=True):
+            largest, total = budget.losses[0], budget.infidelity
+            figures = [f"{total:.2e}", f"{1 - total:.5f}", f"{budget.misread:.2%}"]
+            rows.append([label, *figures, f"{largest.source}, {largest.infidelity:.2e}"])
+        return rows

@@ -1,0 +1,134 @@
+"""The true state's figures on a simulated trap, without shot noise."""
+
+import os
+import re
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dicke_lab.design.circuit import Circuit
+from dicke_lab.errors import InputError, notice, quoted
+from dicke_lab.files.documents import parse_json
+from dicke_lab.files.text import read_text
+from dicke_lab.limits import MAX_DOCUMENT_BYTES
+from dicke_lab.measurement.populations import population_fidelity, proxy
+from dicke_lab.pulses.compiler import compile_circuit
+from dicke_lab.pulses.schedule import FORMAT, Schedule
+from dicke_lab.runs.subject import Subject, load_subject, resolve_circuit
+from dicke_lab.simulation.evolve import true_state
+from dicke_lab.simulation.method import choose_methods
+from dicke_lab.spin.blocks import PIState
+from dicke_lab.spin.target_file import TargetLike, load_target
+from dicke_lab.spin.targets import Target
+from dicke_lab.trap.load import TrapLike, load_trap
+from dicke_lab.trap.model import Trap
+from dicke_lab.trap.units import TIME
+
+_LONGEST_DRIFT_S = 1e6
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    state: PIState
+    target: Target | None
+    trap: Trap
+    schedule: Schedule | None
+    """None for a circuit that no trap can play, whose ideal state is given instead."""
+
+    @property
+    def fidelity(self) -> float | None:
+        return (
+            None if self.target is None else float(np.clip(self.state.fidelity(self.target.amplitudes), 0, 1))
+        )
+
+    @property
+    def method(self) -> str:
+        if self.schedule is None:
+            return "the ideal circuit, with no pulses and no noise"
+        return "; ".join(
+            method.value + (f", for {', '.join(keys)}" if keys else "")
+            for method, keys in choose_methods(self.trap, self.state.n_ions).items()
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        populations = np.maximum(self.state.populations(), 0)
+        document = {
+            "n_ions": self.state.n_ions,
+            "trap": self.trap.name,
+            "method": self.method,
+            "populations": populations.tolist(),
+            "symmetric_weight": min(1.0, self.state.symmetric_weight),
+        }
+        if self.schedule:
+            document |= {"duration_ns": self.schedule.duration_ns, "twisting_ns": self.schedule.twisting_ns}
+        if self.target is None:
+            return document
+        wanted = self.target.populations
+        return {
+            "target": self.target.name,
+            "fidelity": {"value": self.fidelity, "stderr": 0.0},
+            "proxy": proxy(populations, wanted),
+            "proxy_ideal": proxy(wanted, wanted),
+            "population_fidelity": population_fidelity(populations, wanted),
+            **document,
+        }
+
+
+def simulate(
+    subject: Subject | Schedule,
+    trap: TrapLike = "default",
+    *,
+    target: TargetLike | None = None,
+    after_s: float = 0.0,
+    seed: int = 0,
+) -> Prediction:
+    """What a target, a circuit or a schedule really gives, after `after_s` of drift."""
+    ions, goal = load_trap(trap, real=False), None if target is None else load_target(target)
+    check_drift_time(after_s, ions)
+    if schedule := _schedule_in(subject):
+        if goal:
+            goal.check_ions(schedule.n_ions, "the schedule")
+        return Prediction(true_state(schedule, ions, after_s), goal, ions, schedule)
+    assert not isinstance(subject, Schedule)
+    circuit = circuit_to_simulate(subject, ions, goal, seed)
+    if not circuit.only_twists:
+        return Prediction(PIState.pure(circuit.state()), circuit.goal(), ions, None)
+    schedule = compile_circuit(circuit, ions)
+    return Prediction(true_state(schedule, ions, after_s), circuit.goal(), ions, schedule)
+
+
+def circuit_to_simulate(subject: Subject, trap: Trap, goal: Target | None, seed: int) -> Circuit:
+    """A size that cannot be simulated is refused before any search."""
+    loaded = load_subject(subject)
+    if goal:
+        goal.check_ions(loaded.n_ions, "the circuit")
+    if not isinstance(loaded, Circuit) or loaded.only_twists:
+        choose_methods(trap, loaded.n_ions)
+    circuit = resolve_circuit(loaded, trap, seed)
+    return replace(circuit, target=goal) if goal else circuit
+
+
+def parse_drift_time(text: str) -> float:
+    try:
+        return 0.0 if text.strip() == "0" else TIME.parse(text)
+    except ValueError as problem:
+        raise InputError(f"--after is {quoted(text)}: {problem}.") from None
+
+
+def check_drift_time(after_s: float, trap: Trap) -> None:
+    if not 0 <= after_s <= _LONGEST_DRIFT_S:
+        raise InputError(f"The drift time is {after_s} s. Give from 0 to {_LONGEST_DRIFT_S:,.0f} s.")
+    if not after_s and (trap.noise.mode_drift_hz_per_s or trap.noise.qubit_drift_hz_per_s):
+        notice("This is the first shot, before any drift. To see a later one, add --after 1min.")
+
+
+def _schedule_in(subject: Subject | Schedule) -> Schedule | None:
+    if isinstance(subject, Schedule):
+        return subject
+    if not isinstance(subject, str | os.PathLike) or not os.path.exists(subject):
+        return None
+    text = read_text(subject, MAX_DOCUMENT_BYTES)
+    if not re.search(rf'"\s*format\s*"\s*:\s*"\s*{FORMAT}\s*"|"\s*pulses\s*"\s*:\s*\[', text, re.IGNORECASE):
+        return None
+    return Schedule.from_dict(parse_json(text, str(subject)), str(subject))
