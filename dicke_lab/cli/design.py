@@ -77,18 +77,18 @@ def command(
     worker_count(workers)
     _check_writable(output)
     circuit = None if fresh or tradeoff else look_up(request)
-    by_depth = []
+    depths = []
     if circuit is None:
         with (
             open_executor(workers, effort >= _PROCESS_EFFORT, dask) as pool,
             progress_bar("Searching") as bar,
         ):
             circuit, by_depth = search(request, pool, bar)
+        depths = [design_figures(best.circuit, request, quiet=True) for best in by_depth if tradeoff]
     keep_previous(output)
     save_circuit(circuit, output)
 
     figures = design_figures(circuit, request)
-    depths = [design_figures(candidate.circuit, request, quiet=True) for candidate in by_depth if tradeoff]
     if as_json:
         print_json(
             {**circuit.provenance, **figures, **({"tradeoff": depths} if tradeoff else {}), "output": output}
@@ -96,7 +96,6 @@ def command(
     else:
         if tradeoff:
             print_table(tradeoff_table(depths, request.infidelity))
-            say("")
         print_rows([*design_rows(circuit, figures), ("Circuit", str(output))])
     if not circuit.provenance["met"]:
         say(f"Error: {shortfall(circuit)} It is saved in {output}.", stderr=True)

@@ -48,7 +48,6 @@ def command(
                 made[name] = {"plot": plot, "data": data, "comparison": table}
                 if not as_json:
                     print_table([(str(plot), "ours", "the paper"), *compared])
-                    say("")
     except KeyboardInterrupt:
         say(f"Interrupted. Finished points are saved in {output}; the same command continues.", stderr=True)
         raise SystemExit(130) from None

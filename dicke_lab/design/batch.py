@@ -105,7 +105,7 @@ def _model(request: Request, family: Family, pattern: Pattern) -> tuple[Model, R
 
 
 def _starts(batch: Batch, rng: Generator) -> Real:
-    """Children of the parents for up to half of the batch, and fresh draws for the rest."""
+    """Children of the parents for the family's share of the batch, and fresh draws for the rest."""
     family, pattern = batch.family, batch.pattern
     cuts = [
         (position, parent.x)
@@ -113,8 +113,8 @@ def _starts(batch: Batch, rng: Generator) -> Real:
         for position in range(len(pattern))
         if parent.pattern == pattern[:position] + pattern[position + 1 :]
     ]
-    picks = rng.integers(len(cuts), size=int(family.children * batch.starts)) if cuts else []
-    children = [family.grow(pattern, *cuts[pick], rng) for pick in picks]
+    picks = rng.integers(len(cuts), size=int(family.children * batch.starts)).tolist() if cuts else []
+    children = [family.grow(pattern, cuts[pick][0], cuts[pick][1], rng) for pick in picks]
     return np.vstack([*children, family.draw(pattern, rng, batch.starts - len(children), batch.prefer_short)])
 
 

@@ -205,9 +205,9 @@ class _Climb:
 
 def _pattern(depth: int, gates: Sequence[str], parents: Sequence[Point], rng: np.random.Generator) -> Pattern:
     """A parent's gates with one more or, without a parent, any gates."""
-    pattern = list(parents[rng.integers(len(parents))].pattern if parents else ())
+    pattern = list(parents[int(rng.integers(len(parents)))].pattern if parents else ())
     while len(pattern) < depth:
-        pattern.insert(rng.integers(len(pattern) + 1), gates[rng.integers(len(gates))])
+        pattern.insert(rng.integers(len(pattern) + 1), gates[int(rng.integers(len(gates)))])
     return tuple(pattern)
 
 

@@ -56,7 +56,7 @@ class Parity(Family):
         """A weak twist about a new axis. Half of the axes lie close to a neighbour's."""
         part = log_uniform(rng, 1 / self.n_ions, np.pi / 2) if rng.random() < 0.5 else rng.uniform(0, np.pi)
         strength = log_uniform(rng, 1 / self.n_ions**2, 0.7)
-        child = np.insert(parent, 2 * position, [strength, part])
+        child = np.insert(parent, 2 * position, np.array([strength, part]))
         if position:
             child[2 * position - 1] -= part
         return child

@@ -17,7 +17,10 @@ from dicke_lab.trap.model import Trap
 
 
 class Playing:
-    """A circuit of twists as carriers and gates, without the motion."""
+    """A circuit of twists as carriers and gates, without the motion.
+
+    Its times leave out the wait for DDS words after a very short pulse, which only the compiler knows.
+    """
 
     def __init__(self, circuit: Circuit, trap: Trap) -> None:
         self.circuit, self.trap = circuit, trap
