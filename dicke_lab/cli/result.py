@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from dicke_lab.cli.output import keep_previous, print_json, print_rows
 from dicke_lab.errors import InputError
+from dicke_lab.files.atomic import check_writable
 
 if TYPE_CHECKING:
     from dicke_lab.runs.analyze import Result
@@ -15,8 +16,13 @@ def check_destinations(data: Path, report: Path | None, export: Path | None) -> 
     paths = [os.path.normcase(os.path.realpath(path)) for path in (data, report, export) if path is not None]
     if len(set(paths)) < len(paths):
         raise InputError(f"{data}, the report and the export must be different files. Choose another name.")
-    if export is not None and export.suffix.lower() != ".npz":
-        raise InputError(f"Cannot export to {export}. Give a name that ends in .npz.")
+    if export is not None:
+        from dicke_lab.results.analysis_export import check_export_path
+
+        check_export_path(export)
+    for path in (report, export):
+        if path is not None:
+            check_writable(path)
 
 
 def show_result(

@@ -65,7 +65,11 @@ def command(
     report = path.parent / f"{path.stem}.html"
     check_destinations(path, report, export)
     if subject is not None:
-        options = AnalysisOptions(export is not None, pauli or (), bootstrap, not uncorrected)
+        if export is not None and measure.strip().lower() != "tomography":
+            raise InputError(
+                "--export saves a reconstructed state, which needs --measure tomography. Add that."
+            )
+        options = AnalysisOptions(paulis=pauli or (), bootstrap=bootstrap, correct_readout=not uncorrected)
         with progress_bar("Designing") as progress:
             job = preparation(
                 subject, trap, measure, shots, seed, error_bar=error_bar, options=options, progress=progress

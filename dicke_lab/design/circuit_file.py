@@ -58,7 +58,7 @@ def _from_angles(text: str, source: str, n_ions: int | None) -> Circuit:
             "or give its target to `dicke-lab convert`."
         )
     whole_number(f"The number of layers in {source}", len(angles) // 3, 0, MAX_LAYERS)
-    layers = tuple(Layer(*row) for row in np.reshape(angles[2:], (-1, 3)).tolist())
+    layers = tuple(Layer(twist, ry, rz) for twist, ry, rz in np.reshape(angles[2:], (-1, 3)).tolist())
     size = check_ions(n_ions if stated is None else stated)
     return Circuit(size, float(angles[0]), float(angles[1]), layers, provenance={"source": "imported"})
 

@@ -8,7 +8,7 @@ import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
-from dicke_lab.errors import StorageError
+from dicke_lab.errors import InputError, StorageError
 from dicke_lab.files.text import PathLike
 
 
@@ -17,6 +17,17 @@ def storage_error(path: PathLike, error: OSError) -> StorageError:
         f"Cannot write {path}: {error.strerror or error}. Free some space or choose another path. "
         "What was saved before is intact."
     )
+
+
+def check_writable(path: PathLike) -> None:
+    """Refuse now what would fail to be written after long work. Nothing is created."""
+    if os.path.isdir(path):
+        raise InputError(f"{path} is a folder. Give a file name.")
+    folder = next(parent for parent in Path(path).absolute().parents if os.path.exists(parent))
+    if not os.path.isdir(folder) or not os.access(folder, os.W_OK):
+        raise InputError(
+            f"Cannot write {path}: {folder} is not a folder that can be written to. Choose another path."
+        )
 
 
 def write_bytes(path: PathLike, data: bytes | memoryview) -> None:

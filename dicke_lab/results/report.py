@@ -81,7 +81,7 @@ def _populations(analysis: Analysis, target: Target | None) -> Part:
         return Part("Populations", "These settings do not give the populations along z.")
     figure = new_figure(9, 3.2)
     wanted = target.populations if target else None
-    draw_populations(figure.subplots(), analysis.populations, wanted)
+    draw_populations(figure.subplots(), analysis.populations, wanted, analysis.population_stderrs)
     return Part(
         "Populations", "Along z. They show neither coherence nor leakage from the symmetric states.", figure
     )

@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 
 from dicke_lab.errors import DickeLabError, InputError, StorageError
-from dicke_lab.files.atomic import remove_partials, storage_error, write_bytes
+from dicke_lab.files.atomic import check_writable, remove_partials, storage_error, write_bytes
 from dicke_lab.files.text import PathLike, read_start
 from dicke_lab.results.artiq_file import embedded_run
 from dicke_lab.results.run import Record, Run, RunHeader
@@ -44,8 +44,7 @@ def read_run(path: PathLike) -> Run:
 
 
 def check_free(path: PathLike, overwrite: bool) -> None:
-    if os.path.isdir(path):
-        raise InputError(f"{path} is a folder. Give a file name, such as {Path(path) / 'run.h5'}.")
+    check_writable(path)
     if os.path.lexists(path) and not overwrite:
         raise InputError(
             f"{path} already exists. Choose another name, continue it with --resume, "

@@ -7,6 +7,7 @@ from dicke_lab.errors import InputError
 from dicke_lab.files.documents import choice
 from dicke_lab.files.text import PathLike
 from dicke_lab.limits import check_seed, check_shots
+from dicke_lab.measurement.analysis import check_options
 from dicke_lab.measurement.plan import check_measurement, shots_for_error_bar
 from dicke_lab.results.run import Run
 from dicke_lab.runs.analyze import Result
@@ -38,6 +39,8 @@ def preparation(
     if error_bar is not None and shots is not None:
         raise InputError("--error-bar sets the number of shots, and so does --shots. Give one of them.")
     check_measurement(loaded.n_ions, ions, measure, None if shots is None else check_shots(shots))
+    if options is not None:
+        check_options(loaded.n_ions, options.paulis, options.bootstrap)
     if error_bar is not None:
         shots = shots_for_error_bar(
             loaded.goal() if isinstance(loaded, Circuit) else loaded, ions, measure, error_bar
