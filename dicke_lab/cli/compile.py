@@ -6,7 +6,8 @@ from typing import Annotated
 import typer
 
 from dicke_lab.cli.options import JsonOption, TrapOption
-from dicke_lab.cli.output import keep_previous, print_json, print_rows, say
+from dicke_lab.cli.output import keep_previous, print_json, print_rows, print_table
+from dicke_lab.errors import InputError
 
 
 def command(
@@ -43,6 +44,7 @@ def command(
     from dicke_lab.trap.document import with_values
     from dicke_lab.trap.load import load_trap
 
+    _check_outputs(circuit_path, output, plot)
     circuit, trap = load_circuit(circuit_path), load_trap(trap_name)
     changes: dict[str, object] = (
         {"gate.loop_shape": "centred", "gate.loops": max(2, trap.gate.loops)} if robust else {}
@@ -71,7 +73,7 @@ def command(
         return
 
     if schedule.pulses:
-        _print_table(pulse_table(schedule, trap))
+        print_table(pulse_table(schedule, trap))
     gates = sum(run[0].is_gate for run in schedule.runs)
     rows = [
         ("Trap", f"{trap.name}, N = {schedule.n_ions}"),
@@ -85,10 +87,8 @@ def command(
     )
 
 
-def _print_table(rows: list[list[str]]) -> None:
-    columns = []
-    for cells in zip(*rows, strict=True):
-        pad = str.ljust if cells[0] == "kind" else str.rjust
-        width = max(map(len, cells))
-        columns.append([pad(cell, width) for cell in cells])
-    say("".join("  ".join(line).rstrip() + "\n" for line in zip(*columns, strict=True)))
+def _check_outputs(circuit_path: Path, output: Path | None, plot: Path | None) -> None:
+    if output and output.resolve() == circuit_path.resolve():
+        raise InputError(f"-o {output} would replace the circuit. Give the schedule another name.")
+    if output and plot and output.resolve() == plot.resolve():
+        raise InputError(f"-o and --plot are both {output}. Give two names.")

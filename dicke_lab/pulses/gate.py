@@ -2,7 +2,7 @@
 
 The length is put on the clock's grid first, the detuning then closes the loop, and the amplitude sets the
 twist. Each length leaves its own rounding error and meets the carrier and the other modes differently, so
-many are tried. The best has the least estimated infidelity, counting what its time costs.
+many are tried.
 """
 
 import math
@@ -11,7 +11,8 @@ from functools import lru_cache
 import numpy as np
 
 from dicke_lab.arrays import Real
-from dicke_lab.errors import UnplayableError, notice
+from dicke_lab.errors import UnplayableError
+from dicke_lab.pulses.choice import best_trial
 from dicke_lab.pulses.envelope import Envelope, envelope
 from dicke_lab.pulses.force import Force, Trials
 from dicke_lab.pulses.schedule import Pulse
@@ -21,30 +22,16 @@ from dicke_lab.trap.drive import MAX_LOOPS
 from dicke_lab.trap.model import Trap
 from dicke_lab.trap.units import FREQUENCY, TIME
 
-# What time costs where nothing decoheres, in infidelity per second, so that gates stay short there too.
-_LEAST_TIME_COST_PER_S = 1.0
-# Carriers and other modes ask for ever slower gates, and a trap that has them also dephases.
-_LONGEST_T2_S = 0.1
-# The coherent errors of up to four gates add in phase, so beside dephasing each counts several times.
-_MOST_IN_PHASE, _WEIGHT_PER_GATE = 4, 1.5
-_NOTABLE_LOSS = 0.005
 _USUAL_RAMP_STEPS = 3
 # With other modes about, this many lengths are tried, up to at least this many times the shortest.
 _SPREAD_TRIALS, _SPREAD = 768, 12
-
-
-def _dephasing_per_s(trap: Trap, force: Force) -> float:
-    """Dephasing takes N/(2·t2) + 2·Var(J_z)/collective_t2 from the fidelity each second."""
-    noise = trap.noise
-    t2_s = min(noise.t2_s, _LONGEST_T2_S) if force.has_carrier or force.has_others else noise.t2_s
-    return force.n_ions / (2 * t2_s) + 2 * force.spin_variance / noise.collective_t2_s
 
 
 class GateDesigner:
     """The gates of one trap."""
 
     def __init__(self, trap: Trap, force: Force) -> None:
-        self._gate, self._force = trap.gate, force
+        self._gate, self._noise, self._force = trap.gate, trap.noise, force
         limits = pulse_limits(trap, trap.gate.kind)
         self._beat_step_hz, self._shortest_step_ns = limits.beat_step_hz, limits.shortest_step_ns
         self._levels = amplitude_levels(trap, trap.gate.kind)
@@ -57,7 +44,6 @@ class GateDesigner:
                 f"half of the mode's calibrated {FREQUENCY.show(self._force.mode_hz)}. Lower it, or check "
                 "mode.frequency and calibration.mode."
             )
-        self._dephasing_per_s = _dephasing_per_s(trap, force)
         self.pulses = lru_cache(maxsize=256)(self._pulses)
 
     def _pulses(self, twist: float, n_gates: int) -> tuple[Pulse, ...]:
@@ -77,22 +63,9 @@ class GateDesigner:
                 continue
             trials, allowed = self._trials(twist, shape, self._units_ns(twist, shape, shortest_ns))
             if allowed.any():
-                return self._best(twist, trials, allowed, n_gates)
+                best = best_trial(twist, trials, allowed, self._force, self._noise, n_gates)
+                return self._steps(trials.edges_s[best], trials.amplitudes[best], float(trials.beat_hz[best]))
         raise UnplayableError(self._no_detuning(twist, furthest_hz))
-
-    def _best(self, twist: float, trials: Trials, allowed: Real, n_gates: int) -> tuple[Pulse, ...]:
-        twists, loss = self._force.outcome(trials)
-        loss += self._force.twist_variance * (twists - twist) ** 2
-        weight = _WEIGHT_PER_GATE * min(n_gates, _MOST_IN_PHASE)
-        time_cost_per_s = max(_LEAST_TIME_COST_PER_S, self._dephasing_per_s / weight)
-        best = np.argmin(np.where(allowed, loss + time_cost_per_s * trials.edges_s[:, -1], np.inf))
-        if loss[best] > _NOTABLE_LOSS and (self._force.has_carrier or self._force.has_others):
-            notice(
-                f"Even at its best detuning, a gate is estimated to lose over {_NOTABLE_LOSS:.1%} "
-                "to the carrier or the other modes. `dicke-lab budget` gives the true figure. Modes further "
-                "apart or a longer t2 would help."
-            )
-        return self._steps(trials.edges_s[best], trials.amplitudes[best], float(trials.beat_hz[best]))
 
     def drive(self, duration_ns: int, detuning_hz: float, amplitude: float) -> tuple[Pulse, ...]:
         """One stretch of force with the trap's edges, whether or not its loop closes."""

@@ -6,29 +6,39 @@ from dicke_lab.pulses.schedule import Schedule
 from dicke_lab.pulses.sequence import beams
 from dicke_lab.trap.model import Trap
 
+_COLUMNS = (
+    "#",
+    "kind",
+    "start/µs",
+    "length/µs",
+    "amplitude",
+    "phase/rad",
+    "offset/Hz",
+    "detuning/kHz",
+    "angle/rad",
+)
+
 
 def pulse_table(schedule: Schedule, trap: Trap) -> list[list[str]]:
-    """Names, units, then one row a pulse. The first step of a gate has the twist of the whole gate."""
+    """The headings, then one row a pulse. The first step of a gate has the twist of the whole gate."""
     source = beams(trap, schedule.n_ions)
-    columns = {"#": "", "kind": "", "start": "µs", "length": "µs", "amplitude": "", "phase": "rad"}
-    columns |= {"offset": "Hz", "detuning": "kHz", "angle": "rad"}
     rows: list[dict[str, str]] = []
     for run in schedule.runs:
         for pulse in run:
             row = {
                 "#": str(len(rows) + 1),
-                "start": f"{pulse.start_ns / 1e3:.3f}",
-                "length": f"{pulse.duration_ns / 1e3:.3f}",
+                "start/µs": f"{pulse.start_ns / 1e3:.3f}",
+                "length/µs": f"{pulse.duration_ns / 1e3:.3f}",
                 "amplitude": f"{pulse.amplitude:.4f}",
             }
             if pulse.kind != "light-shift":
-                row["phase"] = f"{pulse.phase_rad % math.tau:.4f}"
+                row["phase/rad"] = f"{pulse.phase_rad % math.tau:.4f}"
             if pulse.offset_hz:
-                row["offset"] = f"{pulse.offset_hz:+.1f}"
+                row["offset/Hz"] = f"{pulse.offset_hz:+.1f}"
             if pulse is run[0]:
-                row |= {"kind": pulse.kind, "angle": f"{source.believed_angle(run):+.5f}"}
+                row |= {"kind": pulse.kind, "angle/rad": f"{source.believed_angle(run):+.5f}"}
                 if pulse.is_gate:
-                    row["detuning"] = f"{(source.force.mode_hz - pulse.beat_hz) / 1e3:+.3f}"
+                    row["detuning/kHz"] = f"{(source.force.mode_hz - pulse.beat_hz) / 1e3:+.3f}"
             rows.append(row)
-    used = [name for name in columns if any(name in row for row in rows)]
-    return [used, [columns[name] for name in used], *([row.get(name, "") for name in used] for row in rows)]
+    used = [name for name in _COLUMNS if any(name in row for row in rows)]
+    return [used, *([row.get(name, "") for name in used] for row in rows)]

@@ -62,6 +62,34 @@ def play(schedule, levels=40, mode=2e6, coupling=20e3, rabi=250e3, **errors):
     return ((-1j * document["frame_rad"] * jz).expm() * state.unit()).full().reshape(size, levels)
 
 
+def play_closed_loops(schedule, mode=2e6, coupling=20e3, rabi=250e3):
+    """The textbook propagator of each square gate, for chains too long to integrate with the motion.
+
+    Returns the spin state, and Σ|α|²·Var(J_p), the infidelity from loops that are not quite closed.
+    """
+    jx, _, jz = (operator.full().real for operator in spin(schedule.n_ions))
+    m, (_, vectors) = np.diag(jz), np.linalg.eigh(jx)
+    state, left_in_motion = np.eye(len(m), dtype=complex)[0], 0.0
+    for pulse in schedule.pulses:
+        assert pulse.offset_hz == 0
+        basis = (
+            np.eye(len(m))
+            if pulse.kind == "light-shift"
+            else np.exp(-1j * pulse.phase_rad * m)[:, None] * vectors
+        )
+        state, length = basis.conj().T @ state, pulse.duration_ns * 1e-9
+        phases = -TAU * rabi * pulse.amplitude * length * m
+        if pulse.is_gate:
+            radius, turn = (
+                coupling * pulse.amplitude / (mode - pulse.beat_hz),
+                TAU * (mode - pulse.beat_hz) * length,
+            )
+            phases, weights = radius**2 * (turn - math.sin(turn)) * m**2, np.abs(state) ** 2
+            left_in_motion += (2 * radius * math.sin(turn / 2)) ** 2 * (weights @ m**2 - (weights @ m) ** 2)
+        state = basis @ (np.exp(1j * phases) * state)
+    return np.exp(-1j * schedule.frame_rad * m) * state, left_in_motion
+
+
 def play_tones(schedule, modes, levels, eta=0.03, coupling=20e3, rabi=250e3, carrier=True):
     """Every ion and mode under the two tones, to first order in η and with no rotating-wave approximation.
 
