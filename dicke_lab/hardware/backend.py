@@ -2,13 +2,14 @@
 
 import contextlib
 import importlib.util
+import math
 from typing import Any
 
 from dicke_lab.backend import Feed
-from dicke_lab.errors import DickeLabError, InputError, notice
+from dicke_lab.errors import DickeLabError, notice
 from dicke_lab.hardware import exchange
-from dicke_lab.hardware.device_check import check_devices
-from dicke_lab.hardware.device_table import DeviceTable
+from dicke_lab.hardware.device_check import require_devices
+from dicke_lab.hardware.device_table import INSTALL_ARTIQ, DeviceTable
 from dicke_lab.limits import check_ions, check_seed
 from dicke_lab.pulses.program import least_cooling_counts
 from dicke_lab.trap.model import Trap
@@ -26,10 +27,7 @@ class IonsLostError(HardwareError):
 
 def require_artiq() -> None:
     if importlib.util.find_spec("artiq") is None:
-        raise DickeLabError(
-            "This needs ARTIQ 8 or 9, which is not installed here. Install dicke-lab into your lab's ARTIQ "
-            "environment, or get ARTIQ first: https://m-labs.hk/artiq/manual/installing.html"
-        )
+        raise DickeLabError(f"This needs ARTIQ, which is not installed here. {INSTALL_ARTIQ}")
 
 
 def is_virtual(experiment: Any) -> bool:
@@ -47,10 +45,7 @@ class ArtiqTrap:
         trap.check_ions(check_ions(n_ions))
         self.trap, self.n_ions, self.seed = trap, n_ions, check_seed(seed)
         table = DeviceTable(experiment.get_device_db())
-        if errors := [finding.text for finding in check_devices(trap, table, n_ions) if finding.is_error]:
-            raise InputError(
-                "\n  ".join([f"The trap '{trap.name}' does not fit the device database:", *errors])
-            )
+        require_devices(trap, table, n_ions)
         self.is_virtual = table.is_virtual
         self.core = experiment.get_device("core")
         self.ions = self.core.make_ions(trap, n_ions, seed) if self.is_virtual else None
@@ -100,10 +95,11 @@ class ArtiqTrap:
         if status == exchange.IONS_LOST:
             if self.ions:
                 self.ions.loss.reload()
+            least = math.ceil(least_cooling_counts(self.trap, self.n_ions))
             return IonsLostError(
-                f"An ion is lost or the chain has melted: for {wiring.loss.patience_s:g} s a detector saw "
-                f"fewer than {least_cooling_counts(self.trap, self.n_ions):.0f} photons in each check during "
-                f"cooling. {_SAFE} Reload {self.n_ions} ions; if they are there, correct wiring.loss.counts."
+                f"An ion is lost or the chain has melted: during cooling a detector saw fewer than {least} "
+                f"photons, for {wiring.loss.patience_s:g} s or after {exchange.MOST_FLAGGED_RUNNING} shots "
+                f"running. {_SAFE} Reload {self.n_ions} ions; if they are there, correct wiring.loss.counts."
             )
         problem, fix = {
             exchange.UNDERFLOW: (

@@ -1,13 +1,13 @@
 """A trap's wiring against a device database. Nothing is connected and no driver is imported."""
 
-from dataclasses import dataclass
-from itertools import combinations
 from numbers import Real
 
-from dicke_lab.errors import InputError, quoted
+from dicke_lab.errors import InputError, UnplayableError, quoted
 from dicke_lab.hardware.device_table import Device, DeviceTable
 from dicke_lab.pulses.program import expected_cooling_counts, loss_threshold
 from dicke_lab.pulses.program_ops import detector_names
+from dicke_lab.pulses.schedule import Pulse
+from dicke_lab.pulses.words import tone_words
 from dicke_lab.trap.model import Trap
 from dicke_lab.trap.wiring_parts import Beam, Tone
 
@@ -17,50 +17,51 @@ _INPUT_FIFO = 64
 _SHOWN_DETECTORS = 3
 
 
-@dataclass(frozen=True)
-class Finding:
-    is_error: bool
-    """An error stops every experiment; anything else is advice."""
-    text: str
-
-
 class DeviceCheck:
-    """`found` maps each use in the trap file to the name given there and the device behind it."""
+    """An error stops every experiment; a note is advice.
+
+    `found` maps each use in the trap file to the name given there and the device behind it.
+    """
 
     def __init__(self, trap: Trap, table: DeviceTable, n_ions: int) -> None:
         self.trap, self.table, self.n_ions = trap, table, n_ions
-        self.findings: list[Finding] = []
+        self.errors: list[str] = []
+        self.notes: list[str] = []
         self.found: dict[str, tuple[str, Device]] = {}
         self._cards: dict[str, Device] = {}
         self._core()
         for role, tone in trap.wiring.tones.items():
-            self._output(f"wiring.{role}", tone)
+            self._output(f"tone {role}", tone)
         for beam in trap.wiring.beams:
             self._output(f"beam {beam.name}", beam)
         if trigger := trap.wiring.line_trigger:
-            self._need("wiring.line_trigger", trigger.device, "TTLInOut")
+            self._need("line trigger", trigger.device, "TTLInOut")
         self._detectors()
         self._coherence()
         self._distinct()
         self._one_type()
         self._loss()
-        self.findings = list(dict.fromkeys(self.findings))
+        self._playable()
+        self.errors = list(dict.fromkeys(self.errors))
 
-    def _error(self, text: str) -> None:
-        self.findings.append(Finding(True, text))
-
-    def _advise(self, text: str) -> None:
-        self.findings.append(Finding(False, text))
+    def rows(self) -> list[tuple[str, str]]:
+        """What each name in the trap file turned out to be. Of many detectors, the first few."""
+        hidden = {f"detector {number}" for number in range(_SHOWN_DETECTORS, self.n_ions - 1)}
+        return [
+            (use, f"{name}{f' → {device.key}' * (name != device.key)}  ({device.kind})")
+            for use, (name, device) in self.found.items()
+            if use not in hidden and not use.endswith("sw_device")
+        ]
 
     def _need(self, use: str, name: object, *kinds: str, listed: bool = True) -> Device | None:
         try:
-            device = self.table.find(name)
+            device = self.table.find(name, *kinds)
         except InputError as error:
-            self._error(f"{use}: {error}")
+            self.errors.append(f"{use}: {error}")
             return None
         if device.kind not in kinds:
             what = quoted(name) + (f" (an alias of '{device.key}')" if device.key != name else "")
-            self._error(
+            self.errors.append(
                 f"{use}: the class of {what} is {device.kind}. Name one of class {' or '.join(kinds)}."
             )
             return None
@@ -73,12 +74,12 @@ class DeviceCheck:
         if core := self._need("core", "core", "Core", "VirtualCore"):
             timing = core.arguments.get("ref_period"), core.arguments.get("ref_multiplier", 8)
             if timing != (1e-9, 8):
-                self._error(
+                self.errors.append(
                     f"core: ref_period is {timing[0]} and ref_multiplier {timing[1]}. Schedules count whole "
                     "nanoseconds on an 8 ns grid, so the crate needs a 125 MHz RTIO clock: 1e-09 and 8."
                 )
             if core.kind == "Core" and core.arguments.get("host") is None:
-                self._error("core: host is None, so no kernel would run. Give the crate's address.")
+                self.errors.append("core: host is None, so no kernel would run. Give the crate's address.")
 
     def _output(self, use: str, output: Tone | Beam) -> None:
         if output.switch:
@@ -86,11 +87,15 @@ class DeviceCheck:
         if not (output.dds and (dds := self._need(use, output.dds, "AD9910"))):
             return
         if dds.arguments.get("chip_select") not in (4, 5, 6, 7):
-            self._error(f"{use}: '{dds.key}' is not a single channel. Name one with a chip_select of 4 to 7.")
+            self.errors.append(
+                f"{use}: '{dds.key}' is not a single channel. Name one with a chip_select of 4 to 7."
+            )
         if name := dds.arguments.get("sw_device"):
             self._need(f"{use} sw_device", name, *_OUTPUTS)
         else:
-            self._error(f"{use}: '{dds.key}' has no sw_device, so no TTL drives its RF switch. Add one.")
+            self.errors.append(
+                f"{use}: '{dds.key}' has no sw_device, so no TTL drives its RF switch. Add one."
+            )
         card = self._need(f"{use} cpld_device", dds.arguments.get("cpld_device"), "CPLD", listed=False)
         if card is None:
             return
@@ -99,43 +104,43 @@ class DeviceCheck:
         if name := card.arguments.get("io_update_device"):
             self._need(f"'{card.key}' io_update_device", name, "TTLOut", listed=False)
         else:
-            self._error(f"'{card.key}' has no io_update_device, so no TTL times its updates. Add one.")
+            self.errors.append(f"'{card.key}' has no io_update_device, so no TTL times its updates. Add one.")
         if (clock_hz := dds_clock_hz(dds, card)) != self.trap.wiring.dds_clock_hz:
-            self._error(
+            self.errors.append(
                 f"{use}: '{dds.key}' runs at {clock_hz / 1e6:g} MHz, but wiring.dds_clock is "
                 f"{self.trap.wiring.dds_clock_hz / 1e6:g} MHz. Correct refclk, pll_n or dds_clock."
             )
 
     def _detectors(self) -> None:
-        detection, before = self.trap.wiring.detection, len(self.findings)
+        detection, before = self.trap.wiring.detection, len(self.errors)
         try:
             names = detector_names(self.trap, self.n_ions)
         except InputError as error:
-            self._error(str(error))
+            self.errors.append(str(error))
             return
         for number, name in enumerate(names):
             self._need(f"detector {number}", name, _DETECTORS[detection.kind])
-        if (more := len(self.findings) - before - _SHOWN_DETECTORS) > 0:
-            del self.findings[-more:]
-            self._error(f"{more} more of the {len(names)} detectors have the same kind of problem.")
+        if (more := len(self.errors) - before - _SHOWN_DETECTORS) > 0:
+            del self.errors[-more:]
+            self.errors.append(f"{more} more of the {len(names)} detectors have the same kind of problem.")
         if detection.kind == "grabber":
             self._need("camera trigger", detection.camera_trigger, *_OUTPUTS)
             if self.trap.readout.detector == "per-ion" and self.n_ions > 16:
-                self._advise(f"{self.n_ions} regions need ARTIQ 9 gateware with more than the usual 16.")
+                self.notes.append(f"{self.n_ions} regions need ARTIQ 9 gateware with more than the usual 16.")
         loss = self.trap.wiring.loss
         most = max(self.trap.readout.bright_counts, expected_cooling_counts(self.trap) * loss.enabled)
         if detection.kind == "ttl" and len(names) > 1 and most + 5 * most**0.5 > _INPUT_FIFO:
-            self._error(
+            self.errors.append(
                 f"TTL inputs are read in turn and each holds {_INPUT_FIFO} photons, but an ion gives "
                 f"{most:.0f} on average. Use edge counters, or shorten wiring.loss.duration and detection."
             )
 
     def _coherence(self) -> None:
         wiring = self.trap.wiring
-        uses = [f"wiring.{role}" for role in wiring.tones if f"wiring.{role}" in self._cards]
+        uses = [f"tone {role}" for role in wiring.tones if f"tone {role}" in self._cards]
         if wiring.phase == "clear" and len({self._cards[use].key for use in uses}) > 1:
-            places = ", ".join(f"{use.removeprefix('wiring.')} on '{self._cards[use].key}'" for use in uses)
-            self._error(
+            places = ", ".join(f"{use.removeprefix('tone ')} on '{self._cards[use].key}'" for use in uses)
+            self.errors.append(
                 f'The tones are on different cards ({places}), but wiring.phase = "clear" needs one shared '
                 'IO_UPDATE. Move them to one card, or use phase = "sync".'
             )
@@ -146,38 +151,36 @@ class DeviceCheck:
             if isinstance(delay, int):
                 delays.setdefault(card.key, set()).add(delay)
             if wiring.phase == "sync" and not card.arguments.get("sync_device"):
-                self._error(
+                self.errors.append(
                     f"wiring.phase asks for SYNC, but '{card.key}' has no sync_device. Use gateware with "
                     'synchronization, or put the tones on one card and use phase = "clear".'
                 )
             elif wiring.phase == "sync" and not (
                 isinstance(seed, str) or (isinstance(seed, int) and seed >= 0)
             ):
-                self._error(f"{use}: SYNC is off for '{dds.key}'. Give it a sync_delay_seed.")
+                self.errors.append(f"{use}: SYNC is off for '{dds.key}'. Give it a sync_delay_seed.")
         for key, values in delays.items():
             if len(values) > 1:
-                self._error(
+                self.errors.append(
                     f"The tones on '{key}' share one IO_UPDATE but have the io_update_delays "
                     f"{sorted(values)}. Give them one value."
                 )
         shifts = [tone.multiplier * tone.centre_hz for tone in (wiring.carrier, wiring.blue)]
         if self.trap.gate.kind == "ms" and abs(shifts[0] - shifts[1]) > 1:
-            self._error(
+            self.errors.append(
                 f"The carrier's AOM shifts the light by {shifts[0] / 1e6:g} MHz and the sidebands' by "
                 f"{shifts[1] / 1e6:g} MHz, so both cannot be resonant. Correct centre, order or passes."
             )
 
     def _distinct(self) -> None:
-        """The trap file checks what it can see; aliases can hide that two names are one device."""
-        for (first, (name, one)), (second, (other_name, other)) in combinations(self.found.items(), 2):
-            if one.key != other.key:
-                continue
-            same_kind_of_use = first.split()[0][:6] == second.split()[0][:6] and first.startswith(
-                ("wi", "be")
-            )
-            own_and_external = first.endswith("sw_device") != second.endswith("sw_device")
-            if name != other_name or own_and_external or not same_kind_of_use:
-                self._error(f"{first} and {second} are both '{one.key}'. Give each its own device.")
+        """Tones may share a device, and so may beams, but only by one name, which the trap file sees."""
+        users: dict[str, tuple[str, tuple[str, str, bool]]] = {}
+        for use, (name, device) in self.found.items():
+            group = "tones" if use.startswith("tone") else "beams" if use.startswith("beam") else use
+            sharing = group, name, use.endswith("sw_device")
+            first, allowed = users.setdefault(device.key, (use, sharing))
+            if sharing != allowed:
+                self.errors.append(f"{first} and {use} are both '{device.key}'. Give each its own device.")
 
     def _one_type(self) -> None:
         """ARTIQ's compiler needs all drivers of one class to have attributes of the same types."""
@@ -191,26 +194,37 @@ class DeviceCheck:
         }
         for what, values in differences.items():
             if len(values) > 1:
-                self._error(
+                self.errors.append(
                     f"Only some of the Urukuls in use {what}, and ARTIQ cannot compile such a mix. Make them "
                     "alike, or give the beams on the odd card only a switch and no dds."
                 )
+
+    def _playable(self) -> None:
+        """A full-drive gate on each side of the mode must fit the AOMs' bands and the amplitude limits."""
+        trap = self.trap
+        try:
+            for detuning_hz in (-trap.gate.max_detuning_hz, trap.gate.max_detuning_hz):
+                beat_hz = trap.mode.frequency_hz + detuning_hz
+                tone_words(Pulse(trap.gate.kind, 0, 10_000, 1.0, beat_hz=beat_hz), trap)
+        except UnplayableError as error:
+            self.notes.append(f"Some gates will be refused. For example: {error}")
 
     def _loss(self) -> None:
         share = loss_threshold(self.trap, self.n_ions)
         one_view = self.trap.readout.detector == "pmt"
         if not self.trap.wiring.loss.enabled:
-            self._advise("wiring.loss is off, so shots taken after an ion is lost will count.")
+            self.notes.append("wiring.loss is off, so shots taken after an ion is lost will count.")
         elif one_view and share <= 1 - 1 / self.n_ions:
-            self._advise(
+            self.notes.append(
                 f"The loss check flags below {share:.0%} of the light, so one PMT sees the chain melt but "
                 f"not one ion of {self.n_ions} leave. For that, set wiring.loss.threshold to "
                 f"{1 - 0.5 / self.n_ions:.3f} and lengthen wiring.loss.duration."
             )
 
 
-def check_devices(trap: Trap, table: DeviceTable, n_ions: int) -> list[Finding]:
-    return DeviceCheck(trap, table, n_ions).findings
+def require_devices(trap: Trap, table: DeviceTable, n_ions: int) -> None:
+    if errors := DeviceCheck(trap, table, n_ions).errors:
+        raise InputError("\n  ".join([f"The trap '{trap.name}' does not fit the device database:", *errors]))
 
 
 def dds_clock_hz(dds: Device, card: Device) -> float:

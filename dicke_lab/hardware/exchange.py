@@ -20,7 +20,8 @@ from dicke_lab.trap.model import Trap
 
 PLAYING, IONS_LOST, UNDERFLOW, OVERFLOW, NO_TRIGGER, NO_FRAME = range(6)
 REQUEST_WORDS = 4
-# Both lists live on the kernel's stack, and an RPC's arguments must fit its buffer.
+MOST_FLAGGED_RUNNING = 20
+# Both lists live on the kernel's stack.
 MOST_WORDS = MOST_COUNTS = 2**16
 
 

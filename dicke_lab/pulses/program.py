@@ -14,6 +14,8 @@ from dicke_lab.trap.model import Trap
 # Times travel as 32-bit words, and a trace must fit the core device's memory.
 LONGEST_TRACE_NS = 2 * 10**9
 MOST_PULSES = 10_000
+# More events than this in a row would empty a lane, unless they come no faster than DMA refills it.
+_LONGEST_BURST, _DMA_PACE_NS = 32, 128
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ class _Writer:
         self.time_ns += grid_ceil(round(duration_s * 1e9))
 
     def count(self, duration_s: float) -> None:
-        """Every detector counts for the same time, each a coarse cycle after the last."""
+        """Every detector counts for the same time, each a little after the last."""
         duration_ns = grid_ceil(max(1, round(duration_s * 1e9)))
         if trigger := self.devices.camera_trigger:
             # The gate stays open, since the frame comes only after the camera's readout.
@@ -83,9 +85,10 @@ class _Writer:
             self.time_ns += duration_ns
             self.switch(trigger, False)
             return
-        for counter in range(len(self.devices.detectors)):
+        counters = len(self.devices.detectors)
+        for counter in range(counters):
             self.ops += [Op(self.time_ns, GATE, counter, 1), Op(self.time_ns + duration_ns, GATE, counter, 0)]
-            self.time_ns += GRID_NS
+            self.time_ns += GRID_NS if counters <= _LONGEST_BURST else _DMA_PACE_NS
         self.time_ns += duration_ns
 
     def program(self) -> Program:

@@ -13,11 +13,9 @@ from dicke_lab.errors import UnplayableError
 from dicke_lab.pulses.schedule import Kind, Pulse
 from dicke_lab.pulses.words import (
     FTW_TURN,
-    FULL_ASF,
     POW_TURN,
     describe,
     lead_role,
-    relative_field,
     roles_of,
     tone_words,
 )
@@ -30,14 +28,14 @@ MIN_PULSE_NS = GRID_NS
 WRITE_NS = 1248
 """One 64-bit profile register."""
 UPDATE_NS = GRID_NS
+# Two roundings to the coarsest phase step, that of a fourfold pass.
+_BEAT_TOLERANCE_RAD = 4.5 * math.tau / POW_TURN
 
 
 @dataclass(frozen=True)
 class PulseLimits:
     """The steps in which one kind of pulse can be set."""
 
-    amplitude_step: float
-    """Near full drive. Amplitudes are its multiples where the leading AOM is linear and passed once."""
     beat_step_hz: float
     shortest_step_ns: int
 
@@ -54,12 +52,7 @@ class Slot(NamedTuple):
 
 def pulse_limits(trap: Trap, kind: Kind) -> PulseLimits:
     wiring = trap.wiring
-    lead = getattr(wiring, lead_role(kind, wiring))
-    return PulseLimits(
-        1 - relative_field(lead, round(lead.amplitude * FULL_ASF) - 1),
-        wiring.blue.passes * wiring.dds_clock_hz / FTW_TURN,
-        min_step_ns(trap, kind),
-    )
+    return PulseLimits(wiring.blue.passes * wiring.dds_clock_hz / FTW_TURN, min_step_ns(trap, kind))
 
 
 def min_step_ns(trap: Trap, kind: Kind, rephased: bool = False) -> int:
@@ -165,10 +158,6 @@ def _needs(
                 needs[index].append(role)
             last_use[channel[role]] = role, pulse.kind
     return needs, first_writes
-
-
-# Two roundings to the coarsest phase step, that of a fourfold pass.
-_BEAT_TOLERANCE_RAD = 4.5 * math.tau / POW_TURN
 
 
 def _steered(kind: Kind, wiring: Wiring, rephased: bool) -> tuple[str, ...]:

@@ -76,11 +76,6 @@ def round_pulse(pulse: Pulse, trap: Trap) -> Pulse:
     wiring = trap.wiring
     role = lead_role(pulse.kind, wiring)
     lead: Tone = getattr(wiring, role)
-    if not (0 <= pulse.amplitude <= 1 and math.isfinite(pulse.phase_rad + pulse.beat_phase_rad)):
-        raise UnplayableError(
-            f"{describe(pulse)} has the amplitude {pulse.amplitude:g} and the phases {pulse.phase_rad:g} and "
-            f"{pulse.beat_phase_rad:g} rad. Give an amplitude from 0 to 1 and finite phases."
-        )
     tone_words(pulse, trap)
     gain = _gain(role, pulse.kind, trap)
     asf = _asf(role, pulse.amplitude / gain, pulse, wiring)
@@ -102,6 +97,11 @@ def round_pulse(pulse: Pulse, trap: Trap) -> Pulse:
 
 def tone_words(pulse: Pulse, trap: Trap) -> list[ToneWords]:
     """The words of every tone of a pulse. Refuses what an AOM's band or a safety limit forbids."""
+    if not (0 <= pulse.amplitude <= 1 + 1e-9 and math.isfinite(pulse.phase_rad + pulse.beat_phase_rad)):
+        raise UnplayableError(
+            f"{describe(pulse)} has the amplitude {pulse.amplitude:g} and the phases {pulse.phase_rad:g} and "
+            f"{pulse.beat_phase_rad:g} rad. Give an amplitude from 0 to 1 and finite phases."
+        )
     wiring = trap.wiring
     lead = lead_role(pulse.kind, wiring)
     axis_rad = pulse.phase_rad + (math.pi / 2 if pulse.kind == "ms" else 0)

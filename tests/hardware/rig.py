@@ -2,10 +2,16 @@
 
 import copy
 import runpy
+from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
+import tomlkit
 
 from dicke_lab.backend import Request
 from dicke_lab.hardware.backend import ArtiqTrap
+from dicke_lab.simulation.evolve import true_state
+from dicke_lab.trap.document import trap_to_dict, with_values
 
 SHIPPED = runpy.run_path(str(Path(__file__).parents[2] / "device_db.py"))
 local = SHIPPED["local"]
@@ -52,3 +58,35 @@ def play(backend: ArtiqTrap, schedule, shots):
     feed = Batches([Request(schedule, shots)])
     backend.serve(feed)
     return feed.answers[0]
+
+
+def on_bench(device_db, bench, folder):
+    """The database, with its virtual core told that the truth is `bench`."""
+    (folder / "bench.toml").write_text(tomlkit.dumps(trap_to_dict(bench)), encoding="utf-8")
+    device_db["core"]["arguments"] |= {"bench": "bench.toml", "folder": str(folder)}
+    return device_db
+
+
+def decoded_infidelity(backend, schedule, circuit):
+    """Of the state that the last shot's light leaves, against the circuit's."""
+    ions = backend.ions
+    balanced = with_values(
+        ions.bench, {"truth.tone_imbalance": ions.imbalance, "calibration.tone_imbalance": 0}
+    )
+    block = true_state(replace(ions.decoded, frame_rad=schedule.frame_rad), balanced).blocks[0]
+    return 1 - np.vdot(circuit.state(), block @ circuit.state()).real
+
+
+def in_kernel(core, function, *arguments):
+    """What another experiment's kernel would do."""
+    from artiq.language.core import kernel
+
+    class Other:
+        @kernel
+        def run(self):
+            self.core.break_realtime()
+            return function(*arguments)
+
+    other = Other()
+    other.core = core
+    return other.run()

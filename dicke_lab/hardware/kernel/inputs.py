@@ -104,7 +104,8 @@ class Camera:
 
     @kernel
     def drain(self) -> TNone:
-        pass
+        """A frame that is still being read out must not be taken for the next shot's."""
+        self.core.wait_until_mu(now_mu() + self.timeout_mu)
 
     @kernel
     def gate(self, number: TInt32, counting: TBool) -> TNone:

@@ -13,7 +13,7 @@ Words: Any = TList(TInt32)
 
 _AUX_DAC, _PROFILE_0 = 0x03, 0x0E
 _ATTENUATOR_ENABLE = 47
-_READ_SLACK_MU = 20_000
+_READ_SLACK_MU = 50_000
 
 
 def _signed(word: int) -> int:

@@ -11,6 +11,7 @@ from numpy import int64
 
 from dicke_lab.hardware.exchange import (
     IONS_LOST,
+    MOST_FLAGGED_RUNNING,
     NO_FRAME,
     NO_TRIGGER,
     OVERFLOW,
@@ -171,6 +172,7 @@ class Player:
     def take_shots(self, until: TInt32, counts: Words, shot: Handle, check: Handle) -> TNone:
         """A shot counts only if the ions were bright both before and after it."""
         failures = 0
+        flagged = 0
         while self.taken < until and self.status == PLAYING:
             try:
                 if not self.ions_seen:
@@ -180,8 +182,12 @@ class Player:
                     if self.ions_seen:
                         self.taken += 1
                         failures = 0
+                        flagged = 0
                     else:
                         self.retaken += 1
+                        flagged += 1
+                        if flagged == MOST_FLAGGED_RUNNING:
+                            self.status = IONS_LOST
             except RTIOUnderflow:
                 self.rest(self.cooling)
                 self.underflows += 1

@@ -12,8 +12,7 @@ from artiq.coredevice import dma, edge_counter, grabber, spi2, ttl, urukul
 from artiq.language import core as language
 from numpy import int64
 
-from dicke_lab.errors import InputError
-from dicke_lab.hardware.device_check import check_devices
+from dicke_lab.hardware.device_check import require_devices
 from dicke_lab.hardware.device_table import DeviceTable
 from dicke_lab.hardware.virtual.crate import Crate
 from dicke_lab.hardware.virtual.faults import VirtualFaultError
@@ -79,10 +78,7 @@ class VirtualCore(core_driver.Core):
     def make_ions(self, trap: Trap, n_ions: int, seed: int) -> VirtualIons:
         """On the bench that the device database names, or else on one that is as `trap` says."""
         bench = trap if self.bench is None else load_trap(self.bench, real=False)
-        if errors := [item.text for item in check_devices(bench, self.crate.table, n_ions) if item.is_error]:
-            raise InputError(
-                "\n  ".join([f"The bench '{bench.name}' does not fit the device database:", *errors])
-            )
+        require_devices(bench, self.crate.table, n_ions)
         return VirtualIons(bench, n_ions, seed)
 
     def load(self, ions: VirtualIons) -> None:
@@ -137,15 +133,21 @@ class VirtualCore(core_driver.Core):
                 for part in ("recorder", "version", "sync", "io_update"):
                     if hasattr(device, part) and not hasattr(getattr(device, part) or self, "core"):
                         swap(getattr(device, part), "core", self)
+                # There is no EEPROM to read; the driver's zeros are right for the virtual card.
+                if hasattr(getattr(device, "sync_data", None), "eeprom_device"):
+                    swap(device.sync_data, "init", lambda: None)
             for name, method in inspect.getmembers(type(owner), _is_rpc):
-                swap(owner, name, partial(self._rpc, method, owner))
+                swap(owner, name, partial(self.call_host, method, owner))
             undo.callback(self.rtio.finish)
             yield
 
     def _wait_until_mu(self, cursor_mu: int) -> None:
-        self.rtio.now_ns = max(self.rtio.now_ns, int(cursor_mu)) + self.system.costs.counter
+        """The driver's polling loop, in one step."""
+        poll_ns = self.system.costs.counter
+        self.rtio.now_ns += poll_ns * max(1, -((self.rtio.now_ns - int(cursor_mu)) // poll_ns))
 
-    def _rpc(self, method: Callable[..., Any], *arguments: Any) -> Any:
+    def call_host(self, method: Callable[..., Any], *arguments: Any) -> Any:
+        """An RPC. The host's own computing takes no virtual time, so that runs repeat."""
         result = method(*arguments)
         words = sum(len(value) for value in (*arguments, result) if isinstance(value, list))
         self.rtio.now_ns += self.system.costs.rpc + words * self.system.costs.rpc_word

@@ -118,7 +118,8 @@ class Crate:
         if name := arguments.get("sw_device"):
             self.own_switches[dds] = self.channel_of(name)
         if card.arguments.get("sync_device") and arguments.get("sync_delay_seed", -1) != -1:
-            self._sync[dds] = arguments.get("io_update_delay", 0)
+            delay = arguments.get("io_update_delay", 0)
+            self._sync[dds] = 0 if isinstance(delay, str) else delay
 
     def _after(self, time_ns: int, change: Callable[..., None], *arguments: Any) -> None:
         self._scheduled += 1

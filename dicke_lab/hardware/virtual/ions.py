@@ -37,23 +37,25 @@ class VirtualIons:
         self._simulators: dict[tuple[float, int], SimulatedTrap] = {}
         self._changed_ns = self._closed_ns = self._stages_done = 0
         self._seen: list[tuple[int, Pulse, float]] = []
-        self._fault = ""
+        self._fault, self._just_detected = "", False
         self._counts: list[int] = []
         self.set_clock(0)
 
     def set_clock(self, shots_taken: int) -> None:
         """Draws and drifts follow the run's count of shots, so a resumed run continues exactly."""
         self._shots = shots_taken
-        self._rng = np.random.default_rng([self.seed, 2, shots_taken])
+        # A restarted kernel looks at the ions once more, which must not shift the other draws.
+        self._rng, self._after_shot_rng, self._spare_rng = np.random.default_rng(
+            [self.seed, 2, shots_taken]
+        ).spawn(3)
         self._drawn_for: object = None
         self._draws: Iterator[list[int]] = iter(())
 
     def light(self, time_ns: int, beams: frozenset[str]) -> None:
         stages, lit = self._stages, self.lit
         if time_ns - self._changed_ns >= _SHORTEST_STAGE_NS:
-            if stages[0] <= lit and not (
-                self._stages_done < len(stages) and stages[self._stages_done] <= lit
-            ):
+            goes_on = self._stages_done < len(stages) and stages[self._stages_done] <= lit
+            if stages[0] <= lit and (self._seen or self._fault or not goes_on):
                 self._start_over()
             while self._stages_done < len(stages) and stages[self._stages_done] <= lit:
                 self._stages_done += 1
@@ -98,7 +100,8 @@ class VirtualIons:
         per_ion = expected_cooling_counts(self.bench) / loss.duration_s * (1 + self.bench.truth.brightness)
         rates = light * (per_ion * (self._stages[0] <= self.lit)) + readout.dark_counts / readout.duration_s
         means = rates * (duration_ns * 1e-9)
-        return (np.rint(means).astype(int) if readout.perfect else self._rng.poisson(means)).tolist()
+        rng, self._just_detected = self._after_shot_rng if self._just_detected else self._spare_rng, False
+        return (np.rint(means).astype(int) if readout.perfect else rng.poisson(means)).tolist()
 
     def _detect(self, seen: list[tuple[int, Pulse, float]], duration_ns: int, present: Flags) -> list[int]:
         shot = [(start_ns - seen[0][0], pulse, imbalance) for start_ns, pulse, imbalance in seen], duration_ns
@@ -117,7 +120,7 @@ class VirtualIons:
             counts = simulator.photons(self.decoded, 1, self._rng, self._shots * simulator.shot_s, present)[
                 0
             ].tolist()
-        self._shots += 1
+        self._shots, self._just_detected = self._shots + 1, True
         return counts
 
     def _draw(self, simulator: SimulatedTrap) -> Iterator[list[int]]:

@@ -14,7 +14,7 @@ class Chip(NamedTuple):
     buffered: tuple[int, ...] = _POWER_UP
     active: tuple[int, ...] = _POWER_UP
     bits: int = 0
-    count: int = 0
+    held: int = 0
     """The serial port keeps an unfinished word, through any pause, until IO_RESET."""
     locks: int = 0
     """How often the PLL has locked."""
@@ -31,10 +31,10 @@ class Chip(NamedTuple):
 
     def shifted(self, value: int, length: int) -> tuple["Chip", int]:
         """After `length` more bits, and the bits that came back."""
-        bits, count = self.bits << length | value, self.count + length
-        instruction = bits >> max(count - 8, 0)
+        bits, held = self.bits << length | value, self.held + length
+        instruction = bits >> max(held - 8, 0)
         address = instruction & 0x1F
-        missing = 8 + _REGISTER_BITS.get(address, 32) - count
+        missing = 8 + _REGISTER_BITS.get(address, 32) - held
         # Until CFR1 selects three wires, nothing comes back on SDO.
         reply = self.active[address] >> max(missing, 0) if instruction & 0x80 and self.active[CFR1] & 2 else 0
         buffered = self.buffered
@@ -42,8 +42,8 @@ class Chip(NamedTuple):
             word = bits >> -missing & (1 << _REGISTER_BITS.get(address, 32)) - 1
             buffered = (*buffered[:address], word, *buffered[address + 1 :])
         if missing <= 0:
-            bits, count = bits & (1 << -missing) - 1, -missing
-        return Chip(buffered, self.active, bits, count, self.locks), reply & (1 << length) - 1
+            bits, held = bits & (1 << -missing) - 1, -missing
+        return Chip(buffered, self.active, bits, held, self.locks), reply & (1 << length) - 1
 
     def updated(self) -> "Chip":
         if self.buffered == self.active:
@@ -62,7 +62,7 @@ class Card(NamedTuple):
     attenuator_shift: int = 0
     selected: int = 0
     bits: int = 0
-    count: int = 0
+    held: int = 0
 
     def profile(self, channel: int) -> int:
         return self.configuration >> 8 + (3 * channel if self.revision >= 9 else 0) & 7
@@ -79,12 +79,12 @@ class Card(NamedTuple):
             chips = list(self.chips)
             chips[select - _FIRST_DDS], reply = chips[select - _FIRST_DDS].shifted(value, length)
             return Card(self.revision, tuple(chips), *self[2:5]), reply
-        bits, count = (self.bits, self.count) if select == self.selected else (0, 0)
-        bits, count = bits << length | value, count + length
+        bits, held = (self.bits, self.held) if select == self.selected else (0, 0)
+        bits, held = bits << length | value, held + length
         card = (
-            self._replace(selected=0, bits=0, count=0)
+            self._replace(selected=0, bits=0, held=0)
             if ends
-            else self._replace(selected=select, bits=bits, count=count)
+            else self._replace(selected=select, bits=bits, held=held)
         )
         if select == _ATTENUATORS:
             shift = (self.attenuator_shift << length | value) & 0xFFFF_FFFF
@@ -100,7 +100,7 @@ class Card(NamedTuple):
 
     def _configured(self, configuration: int) -> "Card":
         io_reset = configuration >> (43 if self.revision >= 9 else 20) & 1
-        chips = tuple(chip._replace(bits=0, count=0) for chip in self.chips) if io_reset else self.chips
+        chips = tuple(chip._replace(bits=0, held=0) for chip in self.chips) if io_reset else self.chips
         return self._replace(configuration=configuration, chips=chips)
 
     def _latched(self) -> "Card":

@@ -1,0 +1,124 @@
+"""Wirings after those of public ion labs, each with a device database that fits it."""
+
+from dicke_lab.trap.document import with_values
+from dicke_lab.trap.load import load_trap
+from tests.hardware.rig import local, shipped_db
+
+TONES = ("carrier", "red", "blue")
+
+
+def sidebands(**values):
+    return {f"wiring.{role}.{key}": value for role in TONES for key, value in values.items()}
+
+
+def lab_db(revision=None, sync=False):
+    """The shipped crate with a second Urukul, a Grabber and more TTLs."""
+    db = shipped_db()
+    for number, name in enumerate(("ttl_rf_switch", "ttl_servo_hold", "ttl_camera", "ttl_urukul1_io_update")):
+        db[name] = local("ttl", "TTLInOut" if number < 2 else "TTLOut", channel=400 + number)
+    for ion in range(4):
+        db[f"pmt{ion}"] = local("ttl", "TTLInOut", channel=440 + ion)
+    db["grabber0"] = local("grabber", "Grabber", channel_base=430)
+    db["spi_urukul1"] = local("spi2", "SPIMaster", channel=410)
+    db["urukul1_cpld"] = local(
+        "urukul", "CPLD", spi_device="spi_urukul1", io_update_device="ttl_urukul1_io_update", refclk=125e6
+    )
+    for channel in range(4):
+        db[f"ttl_urukul1_sw{channel}"] = local("ttl", "TTLOut", channel=411 + channel)
+        db[f"urukul1_ch{channel}"] = local(
+            "ad9910",
+            "AD9910",
+            pll_n=32,
+            chip_select=4 + channel,
+            cpld_device="urukul1_cpld",
+            sw_device=f"ttl_urukul1_sw{channel}",
+        )
+    for card in range(2):
+        arguments = db[f"urukul{card}_cpld"]["arguments"]
+        if revision:
+            arguments["proto_rev"] = revision
+        if sync:
+            db[f"ttl_urukul{card}_sync"] = local("ttl", "TTLClockGen", channel=420 + card, acc_width=4)
+            arguments["sync_device"] = f"ttl_urukul{card}_sync"
+            for channel in range(4):
+                db[f"urukul{card}_ch{channel}"]["arguments"] |= {
+                    "sync_delay_seed": 15,
+                    "io_update_delay": 1 + card,
+                }
+    return db
+
+
+_BLUE_LASER = {"dds": "urukul1_ch0", "attenuation": "14 dB"}
+HUDSON = {
+    "wiring.common.passes": 2,
+    "wiring.common.centre": "102.5 MHz",
+    "wiring.common.amplitude": 0.5,
+    "wiring.common.max_amplitude": 0.5,
+    "wiring.common.min_attenuation": "8 dB",
+    "wiring.common.switch": "ttl_rf_switch",
+    "wiring.common.inverted": True,
+    "wiring.common.latency": "230 ns",
+    **sidebands(centre="120.3 MHz", order=-1),
+    "wiring.beams": [
+        {"name": "doppler", "frequency": "105 MHz", "amplitude": 0.3, **_BLUE_LASER},
+        {"name": "detection", "frequency": "110 MHz", "amplitude": 0.5, **_BLUE_LASER},
+        {"name": "repump", "dds": "urukul1_ch1", "frequency": "80 MHz"},
+        {"name": "pump", "switch": "ttl_pump"},
+        {"name": "hold", "switch": "ttl_servo_hold"},
+    ],
+    "wiring.stages": [
+        {"name": "doppler", "duration": "3 ms", "beams": ["doppler", "repump"]},
+        {"name": "pump", "duration": "20 us", "beams": ["pump", "repump"]},
+    ],
+    "wiring.during_pulses": ["hold"],
+    "wiring.detection.beams": ["detection", "repump"],
+    "wiring.line_trigger.device": "line_trigger",
+    "readout.detector": "pmt",
+}
+CAMERA = {
+    "wiring.detection": {
+        "kind": "grabber",
+        "devices": ["grabber0"],
+        "camera_trigger": "ttl_camera",
+        "regions": [[10 * ion, 3, 10 * ion + 6, 9] for ion in range(5)],
+        "camera_offset": 3600,
+        "camera_gain": 7.5,
+        "camera_timeout": "2 ms",
+    }
+}
+WIRINGS = {
+    "default": {},
+    "haeffner": {
+        "wiring.common.passes": 2,
+        "wiring.common.order": -1,
+        "wiring.common.centre": "220 MHz",
+        "wiring.common.saturation": 1.2,
+        "wiring.carrier.dds": "dds_red",
+        "wiring.red.amplitude": 0.43,
+        "wiring.blue.amplitude": 0.37,
+        "readout.detector": "pmt",
+        "wiring.detection.kind": "ttl",
+    },
+    "hudson": HUDSON,
+    "raman": {
+        "wiring.common.order": -1,
+        "wiring.common.phase_offset": "0.4 rad",
+        **sidebands(centre="200 MHz"),
+        "wiring.red.phase_offset": "-1.1 rad",
+        "wiring.blue.phase_offset": "2.3 rad",
+        "truth.tone_imbalance": 0.08,
+        "calibration.tone_imbalance": 0.08,
+    },
+    "direct": {"wiring.common.enabled": False, **sidebands(passes=2, order=-1), **CAMERA},
+    "two-channel": {
+        "wiring.common.enabled": False,
+        "wiring.carrier.dds": "dds_blue",
+        "wiring.red.switch": "ttl_rf_switch",
+        "wiring.red.latency": "75 ns",
+    },
+}
+TWO_CARDS = {"wiring.phase": "sync", "wiring.common.dds": "urukul1_ch3"}
+
+
+def wired(*changes, preset="ideal"):
+    return with_values(load_trap(preset), {key: value for table in changes for key, value in table.items()})
