@@ -14,7 +14,7 @@ from dicke_lab.cli.options import (
     TrapOption,
 )
 from dicke_lab.cli.output import keep_previous, print_json, print_rows, progress_bar, resumable
-from dicke_lab.cli.run import _was_given
+from dicke_lab.cli.resume import header_to_resume, result_path
 from dicke_lab.errors import DickeLabError, InputError
 
 if TYPE_CHECKING:
@@ -79,36 +79,32 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Close the loop on a simulated trap: measure, correct, and check the result on fresh shots."""
+    from dicke_lab.files.atomic import check_writable
     from dicke_lab.limits import check_seed
     from dicke_lab.loop.closed_loop import check_loop
     from dicke_lab.loop.options import Options
-    from dicke_lab.results.run_file import read_run
-    from dicke_lab.runs.job import check_output, fresh_path
-    from dicke_lab.runs.optimize import Optimization
+    from dicke_lab.runs.optimize import Optimization, files_beside
     from dicke_lab.runs.subject import load_subject, resolve_circuit
+    from dicke_lab.simulation.method import choose_methods
     from dicke_lab.trap.load import load_trap
 
-    if resume and output is None:
-        raise InputError("--resume needs the result file to continue. Name it with -o.")
-    path = output or fresh_path("optimize")
+    path = result_path(output, "optimize", resume, overwrite)
     if path.suffix.lower() == ".png":
         raise InputError(f"{path} is where the plot would go. Give the result file a name that ends in .h5.")
-    check_output(path, resume, overwrite)
+    for other in files_beside(path).values():
+        check_writable(other)
     if subject is not None:
         options = Options(strategy, cost, optimizer, twist_cost, stop_at, trap_time, track)
         loaded, ions = load_subject(subject), load_trap(trap, real=False)
         check_loop(loaded.n_ions, shots, options)
+        choose_methods(ions, loaded.n_ions)
         with progress_bar("Designing") as progress:
             circuit = resolve_circuit(loaded, ions, check_seed(seed), progress)
         job = Optimization(circuit, ions, shots, seed, options)
     elif not resume:
         raise InputError("Name a target or a circuit, as in: dicke-lab optimize ruskai:0")
-    elif given := [name for name in _FIXED_AT_THE_START if _was_given(context, name)]:
-        raise InputError(
-            f"{path} fixes --{given[0].replace('_', '-')} for the resumed run. Leave the option out."
-        )
     else:
-        job = Optimization.from_header(read_run(path).header)
+        job = Optimization.from_header(header_to_resume(context, path, _FIXED_AT_THE_START))
     is_new = _play(job, path, resume, overwrite)
     skipped = "nothing, as asked" if no_store else "nothing more, as this run had finished before"
     _show(job, path, job.store(path, real=False) if is_new and not no_store else skipped, as_json)

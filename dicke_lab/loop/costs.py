@@ -9,6 +9,7 @@ from dicke_lab.measurement.counts import Counts
 from dicke_lab.measurement.fidelity_plan import plan_fidelity, whole_shots
 from dicke_lab.measurement.harmonics import fewest_settings
 from dicke_lab.measurement.plan import check_measurement
+from dicke_lab.measurement.populations import population_fidelity, proxy
 from dicke_lab.measurement.readout import readout_model
 from dicke_lab.measurement.tomography_settings import tomography_settings
 from dicke_lab.spin.targets import Target
@@ -58,5 +59,5 @@ class Cost:
             return estimate.value, estimate.interval[0]
         populations, wanted = corrected[0] / self.shots[0], self._target.populations
         if self.name == "proxy":
-            return float(populations @ wanted), 0.0
-        return float(np.sqrt(populations.clip(0) * wanted).sum() ** 2), 0.0
+            return proxy(populations, wanted), 0.0
+        return population_fidelity(populations, wanted), 0.0

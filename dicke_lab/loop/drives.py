@@ -40,9 +40,8 @@ def drives_of(schedule: Schedule, trap: Trap, keys: Sequence[Hashable]) -> Drive
 
 
 def circuit_drives(schedule: Schedule, trap: Trap) -> Drives:
-    """Each key is how many gates come before, and whether this is one. That outlasts a change of angles."""
-    gates = [run[0].is_gate for run in schedule.runs]
-    return drives_of(schedule, trap, [(sum(gates[:place]), gate) for place, gate in enumerate(gates)])
+    """The key of each is its place in the schedule."""
+    return drives_of(schedule, trap, range(len(schedule.runs)))
 
 
 def twisting_s(drives: Drives) -> float:

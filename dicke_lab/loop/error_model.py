@@ -94,8 +94,11 @@ class ErrorModel:
         for pulse in drive.pulses:
             time_s = pulse.duration_ns * 1e-9 + values[p.LENGTH] * (pulse is drive.pulses[-1])
             area = 2 * pi * rabi_hz * pulse.amplitude * time_s
-            # Relative for a large rotation, but a tiny one may be off by more than its size.
-            area = area + strength * np.hypot(area, 0.5 / len(drive.pulses))
+            if drive.key == p.PROBE_CARRIER:
+                area = area + strength * ((area - pi / 2) ** 2 - pi**2 / 12)
+            else:
+                # Relative for a large rotation, but a tiny one may be off by more than its size.
+                area = area + strength * np.hypot(area, 0.5)
             shift_hz = values[p.QUBIT] + values[p.CARRIER_SHIFT] * pulse.amplitude**2 - pulse.offset_hz
             precession = 2 * pi * shift_hz * time_s
             half = np.hypot(area, precession) / 2

@@ -8,6 +8,7 @@ import numpy as np
 
 from dicke_lab.arrays import Integers, Real
 from dicke_lab.loop import parameters as p
+from dicke_lab.loop.bounded_step import bounded_step
 from dicke_lab.loop.drives import Drives
 from dicke_lab.loop.error_model import ErrorModel
 from dicke_lab.loop.likelihood import Detector, Expansion
@@ -150,15 +151,7 @@ class Fit:
         cost = self._cost(x, precision)
         for _ in range(15):
             score, fisher = self._score(x)
-            score -= precision * x
-            curvature = fisher + np.diag(precision)
-            free = np.ones(len(x), dtype=bool)
-            while True:
-                step = np.zeros(len(x))
-                step[free] = np.linalg.solve(curvature[np.ix_(free, free)], score[free])
-                if not (pinned := ((x <= lowest) & (step < 0)) | ((x >= highest) & (step > 0))).any():
-                    break
-                free &= ~pinned
+            step = bounded_step(fisher + np.diag(precision), score - precision * x, x, lowest, highest)
             for length in 0.4 ** np.arange(8):
                 trial = np.clip(x + length * step, lowest, highest)
                 if (gain := cost - self._cost(trial, precision)) > 0:

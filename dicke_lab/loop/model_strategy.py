@@ -16,7 +16,7 @@ from dicke_lab.loop.likelihood import Expansion, coherent_share
 from dicke_lab.loop.parameters import Parameters
 from dicke_lab.loop.probe_choice import choose_probes, infidelity_metric
 from dicke_lab.loop.probes import Probe, candidates, pulses_with_offsets
-from dicke_lab.loop.retune import retune
+from dicke_lab.loop.retune import Tuner
 from dicke_lab.loop.strategy import Candidate, ModelReport
 from dicke_lab.measurement.readout import readout_model
 from dicke_lab.pulses.compiler import compile_circuit
@@ -49,6 +49,7 @@ class ModelStrategy:
         self._start = compile_circuit(circuit, trap)
         parameters = Parameters(trap, pulses_with_offsets(self._start, trap))
         self._fit = Fit.before_counts(parameters, readout_model(trap, circuit.n_ions).confusion.T)
+        self._tuner = Tuner(circuit, trap)
         self._taken = 0
         self._probes: list[Probe] = []
         self.candidate = Candidate(circuit, trap)
@@ -104,8 +105,7 @@ class ModelStrategy:
         calibration = parameters.calibration(self._with_room_to_tune(parameters, estimate.x))
         trap = parameters.trap.model_copy(update={"calibration": calibration})
         quick = fit.model(estimate.x, slopes=False)
-        circuit = retune(
-            self._design,
+        circuit = self._tuner.tuned(
             self.candidate.circuit,
             lambda circuit: _state(quick, compile_circuit(circuit, trap), trap)[0][:, 0],
         )

@@ -27,6 +27,10 @@ _SHARED = 14
 ON_IONS = tuple(range(WARMTH + 1))
 ON_COUNTS = tuple(range(FLIP_UP, _SHARED))
 
+PROBE_CARRIER = "probe"
+"""The key of the carrier pulses that probes add. They define the Rabi frequency and the pulse length, so
+their offset of strength is only a bend in the angle's growth."""
+
 OFFSET_UNIT = 0.02
 """Of a pulse's strength or in radians. An offset of x = 1 is this large."""
 

@@ -8,7 +8,7 @@ from dicke_lab.loop.fit import Fit
 from dicke_lab.loop.likelihood import Detector, Expansion
 
 # A probe whose state is less certain than this (as an infidelity) could be read a whole fringe off.
-_READABLE = 0.12
+_READABLE = 0.27
 # The price of leaving an error of the model as uncertain as it began, as an infidelity. Users read those too.
 _REPORTING = 0.03
 

@@ -13,14 +13,14 @@ import numpy as np
 
 from dicke_lab.errors import UnplayableError
 from dicke_lab.loop.drives import Drive, Drives, circuit_drives, drives_of
+from dicke_lab.loop.parameters import PROBE_CARRIER
 from dicke_lab.pulses.schedule import Pulse, Schedule
 from dicke_lab.pulses.sequence import Step, build_schedule
 from dicke_lab.pulses.steps import Rotation, Twist, Wait
 from dicke_lab.pulses.timeline import GRID_NS
 from dicke_lab.trap.model import Trap
 
-_OWN_CARRIER = "probe"
-_LOOPS = (1, 2, 6)
+_LOOPS = (1, 2, 5)
 _MOST_BEGINNINGS = 8
 
 
@@ -41,14 +41,11 @@ class _Body(NamedTuple):
 
 def pulses_with_offsets(schedule: Schedule, trap: Trap) -> Iterator[tuple[Hashable, bool]]:
     """The key of every pulse that can have offsets of its own, and whether it is a gate."""
-    yield _OWN_CARRIER, False
-    gates = sum(drive.is_gate for drive in circuit_drives(schedule, trap))
-    for before in range(gates + 1):
-        yield (before, False), False
-        if before < gates:
-            yield (before, True), True
+    yield PROBE_CARRIER, False
+    for drive in circuit_drives(schedule, trap):
+        yield drive.key, drive.is_gate
     for twist in _twists(schedule.n_ions):
-        yield twist, True
+        yield ("twist", twist), True
 
 
 def candidates(schedule: Schedule, trap: Trap, rng: np.random.Generator, refining: bool) -> list[Probe]:
@@ -64,8 +61,7 @@ def candidates(schedule: Schedule, trap: Trap, rng: np.random.Generator, refinin
 
     probes = []
     for body in bodies:
-        # Evenly over half the sphere, since the opposite direction only mirrors the histogram.
-        heights = (np.arange(body.directions) + rng.random(body.directions)) / (body.directions + 0.1)
+        heights = rng.uniform(-0.99, 0.99, body.directions)
         endings = [[Rotation(float(np.arccos(height)), rng.uniform(0, tau))] for height in heights]
         # A quarter turn about x reads a Ramsey fringe on its slope. One about y undoes a probe's first pulse.
         endings += [[Rotation(pi / 2, 0.0 if body.label == "Ramsey" else pi / 2)], []]
@@ -75,7 +71,7 @@ def candidates(schedule: Schedule, trap: Trap, rng: np.random.Generator, refinin
             except UnplayableError:
                 continue
             if played.pulses:
-                probes.append(Probe(played, drives_of(played, trap, [*body.keys, _OWN_CARRIER]), body.label))
+                probes.append(Probe(played, drives_of(played, trap, [*body.keys, PROBE_CARRIER]), body.label))
     return probes
 
 
@@ -87,7 +83,7 @@ def _ramsey(trap: Trap, n_ions: int) -> Iterator[_Body]:
     """The waits are short enough that hardly a shot has a dephased ion."""
     for periods in (0.5, 3):
         wait_s = min(periods / trap.gate.coupling_hz, 0.05 * trap.noise.t2_s / n_ions)
-        yield _Body([Rotation(pi / 2, pi / 2), Wait(round(wait_s * 1e9))], [_OWN_CARRIER], "Ramsey", 0)
+        yield _Body([Rotation(pi / 2, pi / 2), Wait(round(wait_s * 1e9))], [PROBE_CARRIER], "Ramsey", 0)
 
 
 def _twists(n_ions: int) -> list[float]:
@@ -110,7 +106,7 @@ def _single_gates(trap: Trap, n_ions: int, rng: np.random.Generator, open_only: 
         except UnplayableError:
             continue
         gate = tuple(pulse for pulse in played.pulses if pulse.is_gate)
-        keys = [*[_OWN_CARRIER] * len(start), twist]
+        keys = [*[PROBE_CARRIER] * len(start), ("twist", twist)]
         if gate and not open_only:
             yield _Body([*start, gate], keys, f"twist of {twist:+g}", 2)
         if not gate or (twist > 0) in lengthened:

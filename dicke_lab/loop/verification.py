@@ -1,13 +1,13 @@
 """The honest end: the winner and the start, measured again on shots that chose nothing."""
 
 from collections.abc import Sequence
-from math import hypot
+from math import hypot, pi
 
 import numpy as np
 
 from dicke_lab.arrays import Integers
 from dicke_lab.backend import Request
-from dicke_lab.errors import InputError
+from dicke_lab.errors import InputError, UnplayableError
 from dicke_lab.loop.strategy import Candidate
 from dicke_lab.measurement.analysis import Analysis, analyze
 from dicke_lab.measurement.counts import Counts
@@ -15,7 +15,10 @@ from dicke_lab.measurement.fidelity_plan import plan_fidelity
 from dicke_lab.measurement.harmonics import fewest_settings
 from dicke_lab.measurement.plan import check_measurement
 from dicke_lab.measurement.readout import readout_model
-from dicke_lab.pulses.compiler import compile_settings
+from dicke_lab.pulses.compiler import compile_circuit
+from dicke_lab.pulses.schedule import Schedule
+from dicke_lab.pulses.sequence import build_schedule
+from dicke_lab.pulses.steps import Rotation
 
 _SHARE, _LARGEST_SHARE, _Z_SHARE = 0.08, 0.2, 0.1
 _CLEAR_SIGMAS = 2.0
@@ -32,22 +35,30 @@ def verification_requests(start: Candidate, winner: Candidate, shots: int) -> li
     along_z, n_ions = int(_Z_SHARE * shots), target.n_ions
     try:
         check_measurement(n_ions, trap, "fidelity")
-        most_settings = 3 * fewest_settings(n_ions) // 2
-        if shots - along_z < fewest_settings(n_ions) and n_ions > 14:
-            raise InputError
-        plan = plan_fidelity(target, shots - along_z, readout_model(trap, n_ions), most_settings)
-        settings, allotted = (
-            [(polar, azimuth) for polar, azimuth in plan.settings.tolist()],
-            plan.shots.tolist(),
+        plan = plan_fidelity(
+            target, shots - along_z, readout_model(trap, n_ions), 3 * fewest_settings(n_ions) // 2
         )
-        allotted[0] += along_z
-    except InputError:
+        settings = [(polar, azimuth) for polar, azimuth in plan.settings.tolist()]
+        allotted = [int(plan.shots[0]) + along_z, *plan.shots[1:].tolist()]
+        starts, winners = _with_analysis(start, settings), _with_analysis(winner, settings)
+    except (InputError, UnplayableError):
         settings, allotted = [(0.0, 0.0)], [shots]
-    starts, winners = (compile_settings(side.circuit, side.trap, settings) for side in (start, winner))
+        starts, winners = _with_analysis(start, settings), _with_analysis(winner, settings)
     return [
         Request(schedule, count, setting, label)
         for setting, count, *pair in zip(settings, allotted, starts, winners, strict=True)
         for schedule, label in zip(pair, ("verify start", "verify winner"), strict=True)
+    ]
+
+
+def _with_analysis(side: Candidate, settings: Sequence[tuple[float, float]]) -> list[Schedule]:
+    """The analysis pulse is not merged into the last one, whose own error the circuit may make up for."""
+    schedule = compile_circuit(side.circuit, side.trap)
+    n_ions, runs = schedule.n_ions, schedule.runs
+    owed_rad = schedule.frame_rad - build_schedule(n_ions, runs, side.trap).frame_rad
+    return [
+        build_schedule(n_ions, [*runs, Rotation(-polar, pi / 2 + azimuth - owed_rad)], side.trap)
+        for polar, azimuth in settings
     ]
 
 
