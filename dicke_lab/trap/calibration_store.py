@@ -22,19 +22,26 @@ from dicke_lab.trap.document import trap_to_dict, with_values
 from dicke_lab.trap.model import Trap
 from dicke_lab.trap.section import file_key
 
+
+def _tones(roles: str, keys: str) -> tuple[str, ...]:
+    return tuple(f"wiring.{role}.{key}" for role in roles.split() for key in keys.split())
+
+
+_POWER = "enabled amplitude attenuation saturation"
+_GATE_POWER = ("gate.kind", *_tones("common red blue", _POWER))
 # The keys and tables of the trap file that each stored thing counts from. Editing one sets it aside.
 _COUNTS_FROM = {
-    "coupling": ("gate.coupling", "gate.kind"),
-    "rabi": ("carrier.rabi",),
+    "coupling": ("gate.coupling", "mode.lamb_dicke", "physics.gate_beam_width", *_GATE_POWER),
+    "rabi": ("carrier.rabi", "physics.carrier_beam_width", *_tones("common carrier", _POWER)),
     "mode_hz": ("mode.frequency",),
-    "qubit_hz": (),
-    "stark_shift_hz": ("gate.stark_shift", "gate.kind"),
-    "gate_phase_rad": ("gate.kind",),
-    "pulse_length_s": (),
-    "tone_imbalance": ("gate.kind",),
+    "qubit_hz": _tones("common carrier", "enabled centre order passes"),
+    "stark_shift_hz": ("gate.stark_shift", *_GATE_POWER),
+    "gate_phase_rad": ("gate.kind", *_tones("carrier red blue", "dds phase_offset")),
+    "pulse_length_s": _tones("common carrier", "switch"),
+    "tone_imbalance": ("gate.kind", *_tones("red blue", _POWER)),
     "brightness": ("readout.bright_counts",),
-    "readout": ("readout.detector", "readout.duration", "readout.bright_counts", "readout.dark_counts"),
-    "circuit": ("carrier", "gate", "mode"),
+    "readout": tuple(f"readout.{key}" for key in ("detector", "duration", "bright_counts", "dark_counts")),
+    "circuit": ("carrier", "gate", "mode", *_tones("common carrier red blue", _POWER)),
 }
 
 
@@ -63,7 +70,7 @@ def with_stored_calibration(trap: Trap, trap_path: PathLike, real: bool | None =
         changes[name] = entry.readout if name == "readout" else entry.values[name].value
         used.setdefault(entry.number, []).append(file_key(name))
     if readout := changes.pop("readout", None):
-        trap = with_values(trap, {"readout.fitted": readout})
+        trap = with_values(trap, {"readout.fit": readout})
     lines = tuple(
         f"{', '.join(used[entry.number])} from {entry}" for entry in entries if entry.number in used
     )
@@ -83,20 +90,34 @@ def stored_circuit(trap: Trap, target: Target) -> dict[str, Any] | None:
     if trap.store is None:
         return None
     entries = _entries_for(read_history(trap.store.trap_file), trap.store.real)
-    for place, entry in enumerate(entries):
-        if entry.circuit is None or not _is_for(entry, target):
+    for stored, entry, reason in circuits_in_force(trap, entries):
+        if not _same_state(stored, target):
             continue
-        reason = edited_since(trap, entry, "circuit")
-        # Tuned without a model, the angles make up for every error, and would now do so a second time.
-        if not entry.values and (newer := [other for other in entries[:place] if other.values]):
-            reason = f"its angles make up for errors that {newer[0]} has since calibrated"
         if reason:
             notice(f"The optimised circuit of {entry} is not used: {reason}. Run `dicke-lab optimize` again.")
             return None
-        provenance = entry.circuit.get("provenance")
+        document = entry.circuit or {}
+        provenance = document.get("provenance")
         provenance = provenance if isinstance(provenance, dict) else {}
-        return {**entry.circuit, "provenance": {**provenance, "stored": str(entry)}}
+        return {**document, "provenance": {**provenance, "stored": str(entry)}}
     return None
+
+
+def circuits_in_force(trap: Trap, entries: Sequence[Entry]) -> Iterator[tuple[Target, Entry, str | None]]:
+    """Each target's newest circuit among `entries`, with the reason if it no longer applies."""
+    seen: list[Target] = []
+    recalibrated = None
+    for entry in entries:
+        if entry.circuit is not None:
+            target = Target.from_dict(entry.circuit.get("target"), f"The target of {entry}")
+            if not any(_same_state(target, other) for other in seen):
+                seen.append(target)
+                reason = edited_since(trap, entry, "circuit")
+                # Tuned without a model, the angles make up for every error, and would now do so twice.
+                if recalibrated and not entry.values:
+                    reason = f"its angles make up for errors that {recalibrated} has since calibrated"
+                yield target, entry, reason
+        recalibrated = entry if entry.values else recalibrated
 
 
 def store(
@@ -159,10 +180,9 @@ def _entries_for(history: Sequence[Entry], real: bool | None) -> list[Entry]:
     return in_force(history, any(entry.real for entry in history) if real is None else real)
 
 
-def _is_for(entry: Entry, target: Target) -> bool:
-    """By the state and not its name, since a target file can be edited or renamed."""
-    stored = Target.from_dict((entry.circuit or {}).get("target"), f"The target of {entry}")
-    return stored.n_ions == target.n_ions and abs(np.vdot(stored.amplitudes, target.amplitudes)) > 1 - 1e-12
+def _same_state(one: Target, other: Target) -> bool:
+    """Not by name, since a target file can be edited or renamed."""
+    return one.n_ions == other.n_ions and abs(np.vdot(one.amplitudes, other.amplitudes)) > 1 - 1e-12
 
 
 def _figures(trap: Trap, name: str) -> dict[str, Any]:

@@ -1,0 +1,222 @@
+"""dicke-lab calibrate: the calibrations, on a simulated trap."""
+
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from dicke_lab.cli import calibration_store
+from dicke_lab.cli.options import JsonOption, OverwriteOption, ResumeOption, SeedOption, TrapOption
+from dicke_lab.cli.output import keep_previous, print_json, print_rows, progress_bar, resumable
+from dicke_lab.cli.resume import header_to_resume
+from dicke_lab.errors import InputError, quoted
+from dicke_lab.files.atomic import check_writable
+from dicke_lab.limits import check_ions
+
+if TYPE_CHECKING:
+    from dicke_lab.results.calibration_result import CalibrationResult
+    from dicke_lab.runs.calibrate import Calibration
+
+HELP = {
+    "all": "Every calibration below, in that order. It stops at a failed check.",
+    "readout": "Fit the photon-count model to reference shots, or to your own histogram.",
+    "rabi": "Carrier Rabi flop: the Rabi frequency, and how long pulses run on.",
+    "ramsey": "Ramsey fringes: the qubit frequency.",
+    "spectrum": "Sideband spectrum: the mode frequency, roughly.",
+    "balance": "Tone balance: the blue sideband against the red.",
+    "stark": "Stark shift: the light shift of the gate beams.",
+    "loop": "Loop closure: the mode frequency, finely.",
+    "twist": "Twist angle: the coupling.",
+    "phase": "Gate phase: the gate's axis against the carrier's.",
+}
+_ONLY_FOR = {"span": ("ramsey", "spectrum", "loop"), "histogram": ("readout",)}
+_FIXED_AT_THE_START = ("trap", "ions", "shots", "span", "seed")
+
+command = typer.Typer(
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    help="Measure the trap's figures, and keep them with their date.",
+)
+
+
+def _calibration(name: str) -> Callable[..., None]:
+    def calibrate(
+        context: typer.Context,
+        trap: TrapOption = "default",
+        ions: Annotated[
+            int | None, typer.Option(help="How many are trapped. By default the trap's n_ions.")
+        ] = None,
+        shots: Annotated[
+            int | None, typer.Option(metavar="TOTAL", help="Shots over a calibration's points.")
+        ] = None,
+        span: Annotated[
+            str | None,
+            typer.Option(metavar="FREQUENCY", help="How far to search on either side, such as 20kHz."),
+        ] = None,
+        histogram: Annotated[
+            Path | None,
+            typer.Option(metavar="FILE.csv", help="Fit these counts of real ions, and take no shots."),
+        ] = None,
+        seed: SeedOption = 0,
+        store: Annotated[bool, typer.Option(help="Keep a result that passes its check.")] = True,
+        output: Annotated[
+            Path | None,
+            typer.Option(
+                "-o",
+                "--output",
+                help="The result file, with the plot beside it. For `all`, a folder of them.",
+            ),
+        ] = None,
+        resume: ResumeOption = False,
+        overwrite: OverwriteOption = False,
+        as_json: JsonOption = False,
+    ) -> None:
+        if histogram is not None:
+            if shots is not None or resume:
+                raise InputError("--histogram takes no shots. Leave out --shots and --resume.")
+            _fit_file(histogram, trap, ions, output, store, as_json)
+            return
+        job = _saved_job(context, name, output) if resume else _new_job(name, trap, ions, shots, seed, span)
+        _play(name, job, output, resume, overwrite, store, as_json)
+
+    signature = inspect.signature(calibrate)
+    own = [option for key, option in signature.parameters.items() if name in _ONLY_FOR.get(key, (name,))]
+    calibrate.__signature__ = signature.replace(parameters=own)  # type: ignore[attr-defined]
+    return calibrate
+
+
+def _new_job(
+    name: str, source: str, ions: int | None, shots: int | None, seed: int, span: str | None
+) -> "Calibration":
+    from dicke_lab.runs.calibrate import Calibration
+    from dicke_lab.simulation.method import choose_methods
+    from dicke_lab.trap.load import load_trap
+    from dicke_lab.trap.units import FREQUENCY
+
+    try:
+        span_hz = None if span is None else FREQUENCY.parse(span)
+    except ValueError as error:
+        raise InputError(f"--span is {quoted(span)}: {error}.") from None
+    trap = load_trap(source, real=False)
+    if (n_ions := trap.n_ions if ions is None else ions) is None:
+        raise InputError(f"The trap '{trap.name}' fits any number of ions. Say how many, as in --ions 9.")
+    choose_methods(trap, check_ions(n_ions))
+    if name == "all":
+        return Calibration.first_of_all(trap, n_ions, shots, seed)
+    return Calibration(name, trap, n_ions, shots, seed, span_hz)
+
+
+def _saved_job(context: typer.Context, name: str, path: Path | None) -> "Calibration":
+    from dicke_lab.runs.calibrate import Calibration
+
+    if path is None:
+        raise InputError("--resume needs the run to continue. Name it with -o.")
+    if name == "all":
+        if not (files := sorted(path.glob("[1-9]-*.h5"))):
+            raise InputError(f"{path} holds no run of `calibrate all`. Name the folder that it made.")
+        path = files[0]
+    job = Calibration.from_header(
+        header_to_resume(context, path, set(_FIXED_AT_THE_START) & set(context.params))
+    )
+    if name not in ("all", job.name):
+        raise InputError(
+            f"{path} holds a {job.name} calibration. Resume it with: dicke-lab calibrate {job.name}"
+        )
+    return job
+
+
+def _play(
+    name: str,
+    first: "Calibration",
+    output: Path | None,
+    resume: bool,
+    overwrite: bool,
+    store: bool,
+    as_json: bool,
+) -> None:
+    from dicke_lab.loop.calibrations.catalogue import NAMES
+    from dicke_lab.results.run_file import read_run
+    from dicke_lab.runs.calibrate import Calibration
+    from dicke_lab.runs.calibration_end import CheckFailedError
+    from dicke_lab.runs.job import check_output, execute, fresh_path
+    from dicke_lab.simulation.simulated_trap import SimulatedTrap
+
+    place = output or fresh_path(f"calibrate-{name}").with_suffix("" if name == "all" else ".h5")
+    paths = (
+        {key: place / f"{n}-{key}.h5" for n, key in enumerate(NAMES, 1)} if name == "all" else {name: place}
+    )
+    for path in paths.values():
+        check_output(path, resume, overwrite)
+        if path.suffix.lower() == ".png":
+            raise InputError(f"{path} would be replaced by its own plot. Give a name that ends in .h5.")
+    reports = []
+    job: Calibration | None = first
+    while job is not None:
+        path, header = paths[job.name], job.header
+        # A later file of the folder may be left from an earlier run, which --overwrite was replacing.
+        resumed = resume and path.is_file() and (job is first or read_run(path).header == header)
+        with resumable(f"calibrate {name}", place), progress_bar(job.name.capitalize()) as progress:
+            ions = SimulatedTrap(header.trap, header.seed)
+            execute(
+                job,
+                ions,
+                path,
+                resume=resumed,
+                overwrite=not resumed and (overwrite or resume),
+                progress=progress,
+            )
+        result = job.result
+        if reports and not as_json:
+            print()
+        reports.append(_report(result, path, path.with_suffix(".png"), False, store, resumed, as_json))
+        job = job.following(result.calibrated_trap()) if name == "all" and not result.problem else None
+    if as_json:
+        totals = {"passed": not result.problem, "shots": sum(report["shots"] for report in reports)}
+        print_json({**totals, "calibrations": reports} if name == "all" else reports[0])
+    if result.problem:
+        raise CheckFailedError(result)
+
+
+def _fit_file(path: Path, trap: str, ions: int | None, plot: Path | None, store: bool, as_json: bool) -> None:
+    from dicke_lab.results.calibration_readout import readout_from_file
+    from dicke_lab.results.plots import figure_format
+    from dicke_lab.runs.calibration_end import CheckFailedError
+    from dicke_lab.trap.load import load_trap
+
+    plot = plot or Path(f"{path.stem}-fit.png")
+    figure_format(plot)
+    check_writable(plot)
+    result = readout_from_file(path, load_trap(trap, real=True), check_ions(1 if ions is None else ions))
+    report = _report(result, path, plot, True, store, False, as_json)
+    if as_json:
+        print_json(report)
+    if result.problem:
+        raise CheckFailedError(result)
+
+
+def _report(
+    result: "CalibrationResult", run: Path, plot: Path, real: bool, store: bool, resumed: bool, as_json: bool
+) -> dict[str, Any]:
+    """The figures come first, so that they are seen even if a file then cannot be written."""
+    from dicke_lab.runs.calibration_end import save_plot, store_result
+
+    rows = result.rows()
+    try:
+        entry, stored = store_result(result, run, real, resumed) if store else (None, "no, as asked")
+        rows.append(("Stored", stored))
+        if not resumed:
+            keep_previous(plot)
+        save_plot(result, plot)
+        rows += [("Data", str(run)), ("Plot", str(plot))]
+    finally:
+        if not as_json:
+            print_rows(rows)
+    return {**result.to_dict(), "entry": entry and entry.number, "files": {"result": run, "plot": plot}}
+
+
+for _name, _help in HELP.items():
+    command.command(_name, help=_help, short_help=_help)(_calibration(_name))
+for _function in (calibration_store.show, calibration_store.history, calibration_store.rollback):
+    command.command()(_function)

@@ -1,0 +1,35 @@
+"""Calibrated values as a physicist reads them: in full, with their unit and error bar."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from dicke_lab.results.analysis_summary import plus_minus
+from dicke_lab.trap.model import Trap
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """One field of Deviations. `in_full` gives its value in `unit`, from a trap and the deviation."""
+
+    label: str
+    unit: str
+    in_full: Callable[[Trap, float], float]
+
+    def text(self, trap: Trap, deviation: float, stderr: float | None = None) -> str:
+        value = self.in_full(trap, deviation)
+        error = abs(self.in_full(trap, deviation + (stderr or 0.0)) - value)
+        return f"{plus_minus(value, error) if 0 < error < math.inf else f'{value:z.7g}'} {self.unit}"
+
+
+QUANTITIES = {
+    "rabi": Quantity("Rabi frequency", "kHz", lambda trap, by: trap.carrier.rabi_hz * (1 + by) / 1e3),
+    "pulse_length_s": Quantity("Pulse overrun", "ns", lambda _, by: by * 1e9),
+    "qubit_hz": Quantity("Qubit offset", "Hz", lambda _, by: by),
+    "mode_hz": Quantity("Mode frequency", "kHz", lambda trap, by: (trap.mode.frequency_hz + by) / 1e3),
+    "tone_imbalance": Quantity("Tone imbalance", "%", lambda _, by: 100 * by),
+    "stark_shift_hz": Quantity("Stark shift", "Hz", lambda trap, by: trap.gate.stark_shift_hz + by),
+    "coupling": Quantity("Coupling", "kHz", lambda trap, by: trap.gate.coupling_hz * (1 + by) / 1e3),
+    "gate_phase_rad": Quantity("Gate phase", "rad", lambda _, by: by),
+    "brightness": Quantity("Bright ion", "photons", lambda trap, by: trap.readout.bright_counts * (1 + by)),
+}

@@ -1,0 +1,158 @@
+"""A calibration as a job: its shots, in shuffled order, and what they show."""
+
+from collections import deque
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from dicke_lab.arrays import Integers
+from dicke_lab.backend import Request, Shots
+from dicke_lab.errors import InputError
+from dicke_lab.files.documents import choice, entry, finite
+from dicke_lab.limits import MAX_SEED, check_ions, check_seed, check_shots
+from dicke_lab.loop.calibrations.catalogue import NAMES, SCANS, obstacle
+from dicke_lab.loop.calibrations.fit import excitation
+from dicke_lab.loop.calibrations.scan import Point
+from dicke_lab.measurement.readout_fit import REFERENCE_ANGLES
+from dicke_lab.pulses.sequence import build_schedule
+from dicke_lab.pulses.steps import Rotation
+from dicke_lab.results.calibration_readout import photon_plot, readout_result
+from dicke_lab.results.calibration_result import CalibrationResult, scan_plot, scan_result
+from dicke_lab.results.run import RunHeader
+from dicke_lab.trap.model import Trap
+
+KIND = "calibrate"
+
+_READOUT_SHOTS = 3000
+# The scatter of fewer shots than this says little about a point's error.
+_LEAST_SHOTS_A_POINT = 10
+_MOST_SHOTS_IN_A_ROW = 250
+_SHOTS_A_BATCH = 500
+
+
+class Calibration:
+    """The calibration `name` of `n_ions` ions. `span_hz` widens or narrows the search for a frequency."""
+
+    def __init__(
+        self,
+        name: str,
+        trap: Trap,
+        n_ions: int,
+        shots: int | None = None,
+        seed: int = 0,
+        span_hz: float | None = None,
+    ) -> None:
+        self.name, n_ions, seed = choice(name, NAMES, "The calibration"), check_ions(n_ions), check_seed(seed)
+        shots = None if shots is None else check_shots(shots)
+        span_hz = None if span_hz is None else finite(span_hz, "The span")
+        trap.check_ions(n_ions)
+        if reason := obstacle(self.name, trap, n_ions):
+            raise InputError(
+                f"There is no {self.name} to calibrate on the trap '{trap.name}': {reason}. Skip it."
+            )
+        if self.name == "readout":
+            self.scan, usual = None, _READOUT_SHOTS
+            self._points = [
+                Point(a, 0, build_schedule(n_ions, [Rotation(a)], trap)) for a in REFERENCE_ANGLES
+            ]
+        else:
+            self.scan = SCANS[self.name](trap, n_ions, span_hz)
+            self._points, usual = self.scan.points, self.scan.default_shots
+        points = len(self._points)
+        self.total_shots = shots or max(usual, 2 * _LEAST_SHOTS_A_POINT * points)
+        if self.total_shots < _LEAST_SHOTS_A_POINT * points:
+            raise InputError(
+                f"The number of shots is {shots:,}, but {self.name} has {points} points of at least "
+                f"{_LEAST_SHOTS_A_POINT} shots each. Take at least {_LEAST_SHOTS_A_POINT * points:,}."
+            )
+        options = {"name": self.name, "shots": shots, "span_hz": span_hz}
+        self.header = RunHeader(KIND, n_ions, trap, seed, options=options)
+        shares = [(point, len(range(point, self.total_shots, points))) for point in range(points)]
+        self._steering = sum(p.series == 0 for p in self._points) if self.scan and self.scan.steered else 0
+        later = _batches(shares[self._steering :], seed)
+        self._waiting = deque([*_batches(shares[: self._steering], seed), *later])
+        self._steer_at = len(later)
+        self._photons: list[list[Integers]] = [[] for _ in range(points)]
+
+    @classmethod
+    def first_of_all(cls, trap: Trap, n_ions: int, shots: int | None, seed: int) -> Self:
+        """The start of all the calibrations. Too few shots for a later one are refused now."""
+        first, *_ = [cls(name, trap, n_ions, shots, seed) for name in _names(trap, check_ions(n_ions))]
+        return first
+
+    @classmethod
+    def from_header(cls, header: RunHeader) -> Self:
+        if header.kind != KIND:
+            raise InputError(
+                f"That file holds a '{header.kind}' run. Resume it with the command that started it."
+            )
+        name, shots = (entry(header.options, key, "The run's options") for key in ("name", "shots"))
+        return cls(name, header.trap, header.n_ions, shots, header.seed, header.options.get("span_hz"))
+
+    def ask(self) -> list[Request]:
+        batch = self._waiting[0] if self._waiting else []
+        return [
+            Request(self._points[point].schedule, shots, label=f"{self.name} {point}")
+            for point, shots in batch
+        ]
+
+    def tell(self, answers: Sequence[Shots]) -> None:
+        for (point, _), answer in zip(self._waiting.popleft(), answers, strict=True):
+            self._photons[point].append(answer.photons)
+        if self.scan and len(self._waiting) == self._steer_at:
+            self.scan.steer(excitation(self.scan, self._groups()).mean[: self._steering])
+
+    @property
+    def result(self) -> CalibrationResult:
+        """Before the last shot, this holds the points so far and no fit."""
+        if not self._waiting:
+            return self._fitted
+        groups = self._groups()
+        plot = photon_plot(groups) if self.scan is None else scan_plot(self.scan, groups)
+        shots = sum(map(len, groups))
+        problem = f"Only {shots:,} of {self.total_shots:,} shots are taken. Resume the run."
+        return CalibrationResult(self.name, self.header.trap, self.header.n_ions, shots, plot, problem)
+
+    def summary(self) -> dict[str, Any]:
+        return self.result.to_dict()
+
+    def summary_rows(self) -> list[tuple[str, str]]:
+        return self.result.rows()
+
+    def following(self, trap: Trap) -> "Calibration | None":
+        """The next of all the calibrations, on `trap` as this one left it."""
+        header = self.header
+        later = [name for name in _names(trap, header.n_ions) if NAMES.index(name) > NAMES.index(self.name)]
+        # With the same seed, simulated ions would repeat their noise.
+        seed = (header.seed + 1) % MAX_SEED
+        return Calibration(later[0], trap, header.n_ions, header.options["shots"], seed) if later else None
+
+    @cached_property
+    def _fitted(self) -> CalibrationResult:
+        if self.scan is None:
+            return readout_result(self.header.trap, self.header.n_ions, self._groups())
+        return scan_result(self.name, self.scan, self._groups())
+
+    def _groups(self) -> list[Integers]:
+        """The photon counts of each point."""
+        none = np.zeros((0, self.header.trap.readout.detectors(self.header.n_ions)), dtype=np.int64)
+        return [np.concatenate([none, *pieces]) for pieces in self._photons]
+
+
+def _names(trap: Trap, n_ions: int) -> list[str]:
+    """In the documented order, without those that have nothing to measure."""
+    return [name for name in NAMES if not obstacle(name, trap, n_ions)]
+
+
+def _batches(shares: list[tuple[int, int]], seed: int) -> list[list[tuple[int, int]]]:
+    """Each point with its shots, in pieces that are shuffled so that a drift adds scatter and not a slope."""
+    pieces = [
+        (point, min(_MOST_SHOTS_IN_A_ROW, shots - done))
+        for point, shots in shares
+        for done in range(0, shots, _MOST_SHOTS_IN_A_ROW)
+    ]
+    shuffled = [pieces[index] for index in np.random.default_rng(seed).permutation(len(pieces))]
+    length = _SHOTS_A_BATCH // max((shots for _, shots in pieces), default=1)
+    return [shuffled[first : first + length] for first in range(0, len(shuffled), length)]

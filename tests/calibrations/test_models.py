@@ -1,0 +1,64 @@
+"""The closed forms behind the fits, against QuTiP with the motion."""
+
+import numpy as np
+import pytest
+import qutip
+
+from dicke_lab.loop.calibrations.balance import resonant_flop
+from dicke_lab.loop.calibrations.gate_trains import GateTrains
+from dicke_lab.pulses.sequence import build_schedule
+from dicke_lab.pulses.steps import Drive, Twist
+from dicke_lab.trap.document import with_values
+from dicke_lab.trap.load import load_trap
+
+
+def operators(n_ions, levels):
+    # QuTiP orders the basis from M = +J down.
+    spin = [qutip.tensor(j, qutip.qeye(levels)) for j in qutip.jmat(n_ions / 2)]
+    return *spin, qutip.tensor(qutip.qeye(n_ions + 1), qutip.destroy(levels))
+
+
+def exact_flop(n_ions, imbalance, phonons, pushes, levels=70):
+    j_x, j_y, j_z, a = operators(n_ions, levels)
+    raising = j_x + 1j * j_y
+    sidebands = ((1 + imbalance) * raising + (1 - imbalance) * raising.dag()) * a.dag() / 2
+    weights = qutip.thermal_dm(levels, phonons).diag()[: 8 if phonons else 1]
+    curves = np.zeros((2, len(pushes)))
+    for row, index in enumerate((n_ions, 0)):
+        for fock, weight in enumerate(weights):
+            start = qutip.basis([n_ions + 1, levels], [index, fock])
+            solved = qutip.sesolve(sidebands + sidebands.dag(), start, [0, *pushes], e_ops=[j_z])
+            curves[row] += weight * solved.expect[0][1:] / (n_ions / 2)
+    return curves
+
+
+@pytest.mark.parametrize(
+    ("n_ions", "imbalance", "phonons", "longest"), [(1, 0.05, 0, 2), (3, -0.04, 0.3, 1.6), (9, 0.05, 0, 1.4)]
+)
+def test_resonant_flop_follows_the_red_and_blue_sidebands(n_ions, imbalance, phonons, longest):
+    pushes = np.linspace(0, longest, 7)[1:]
+    exact = exact_flop(n_ions, imbalance, phonons, pushes)
+    assert np.abs(exact.sum(axis=0)).max() > 0.15
+    assert resonant_flop(n_ions, imbalance, 2 * phonons + 1, pushes) == pytest.approx(exact, abs=0.006)
+
+
+@pytest.mark.parametrize("gate", [{}, {"gate.loop_shape": "flipped"}, {"gate.ramp": "3 us"}])
+def test_mean_spin_after_open_loops_at_a_shifted_mode(gate):
+    n_ions, levels, shift_hz, scale = 3, 24, 2500.0, 1.05
+    trap = with_values(load_trap("ideal"), gate)
+    schedule = build_schedule(n_ions, [Twist(0.9), Drive(9000, -31e3, 0.5), Twist(-0.6)], trap)
+    j_x, j_y, j_z, a = operators(n_ions, levels)
+    state = qutip.basis([n_ions + 1, levels], [n_ions, 0])
+    for pulse in schedule.pulses:
+        # In microseconds, and in the frame that turns with the beat during this pulse.
+        detuning = 2e-6 * np.pi * (2e6 + shift_hz - pulse.beat_hz)
+        opening = 2e-9 * np.pi * (2e6 + shift_hz) * pulse.start_ns - pulse.beat_phase_rad
+        axis = np.cos(pulse.phase_rad) * j_x + np.sin(pulse.phase_rad) * j_y
+        push = 2e-6 * np.pi * 20e3 * scale * pulse.amplitude * np.exp(1j * opening) * a.dag() * axis
+        free, time_us = detuning * a.dag() * a, pulse.duration_ns * 1e-3
+        state = (1j * time_us * free).expm() * (-1j * time_us * (free + push + push.dag())).expm() * state
+    exact = -qutip.expect(j_z, state) / (n_ions / 2)
+    assert 0.1 < exact < 0.95
+    assert GateTrains(trap, n_ions, [schedule]).mean_spin(shift_hz, scale, 1.0) == pytest.approx(
+        exact, abs=1e-4
+    )
