@@ -7,7 +7,6 @@ import typer
 
 from dicke_lab.cli.options import JsonOption, TrapOption
 from dicke_lab.cli.output import keep_previous, print_json, print_rows, print_table
-from dicke_lab.errors import InputError
 
 
 def command(
@@ -56,10 +55,9 @@ def command(
         trap = with_values(trap, changes)
     schedule = compile_circuit(circuit, trap, setting)
     if plot:
-        from dicke_lab.results.plots import figure_format, new_figure, save_figure
+        from dicke_lab.results.plots import new_figure, save_figure
         from dicke_lab.results.timing_diagram import draw_schedule
 
-        figure_format(plot)
         figure = new_figure(9, 2.8)
         draw_schedule(figure.subplots(), schedule)
         keep_previous(plot)
@@ -88,7 +86,16 @@ def command(
 
 
 def _check_outputs(circuit_path: Path, output: Path | None, plot: Path | None) -> None:
+    from dicke_lab.errors import InputError
+    from dicke_lab.files.atomic import check_writable
+
+    if plot:
+        from dicke_lab.results.plots import figure_format
+
+        figure_format(plot)
     if output and output.resolve() == circuit_path.resolve():
         raise InputError(f"-o {output} would replace the circuit. Give the schedule another name.")
     if output and plot and output.resolve() == plot.resolve():
         raise InputError(f"-o and --plot are both {output}. Give two names.")
+    for path in filter(None, (output, plot)):
+        check_writable(path)

@@ -43,7 +43,7 @@ def plan_route(circuit: Circuit, light_shift: bool, echo: bool) -> Route:
     twists, wanted = _fixed_axis_twists(circuit)
     least = _least_angle(circuit.n_ions)
     steps: list[Rotation | Twist] = []
-    played = np.eye(3)
+    played: Real = np.eye(3)
     for index, (angle, axis) in enumerate(twists):
         pole = played[2]
         if light_shift:

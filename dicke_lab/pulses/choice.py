@@ -1,8 +1,8 @@
 """Which of many trial gates to play: the least estimated infidelity, counting what its time costs."""
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dicke_lab.arrays import Real
 from dicke_lab.errors import UnplayableError, notice
 from dicke_lab.pulses.force import Force, Trials
 from dicke_lab.trap.noise import Noise
@@ -16,7 +16,9 @@ _MOST_IN_PHASE, _WEIGHT_PER_GATE = 4, 1.5
 _NOTABLE_LOSS, _NOTABLE_ROUNDING_LOSS = 5e-3, 1e-4
 
 
-def best_trial(twist: float, trials: Trials, allowed: Real, force: Force, noise: Noise, n_gates: int) -> int:
+def best_trial(
+    twist: float, trials: Trials, allowed: NDArray[np.bool_], force: Force, noise: Noise, n_gates: int
+) -> int:
     """The index of the best allowed trial, for one of a sequence's `n_gates` gates."""
     twists, loss = force.outcome(trials)
     rounding = force.twist_variance * (twists - twist) ** 2

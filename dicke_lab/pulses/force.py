@@ -50,7 +50,7 @@ class Force:
             self.coupling_hz *= math.exp(-(eta**2) * trap.noise.phonons)
         self.has_carrier = physics.off_resonant_carrier
         self._rocks = self.has_carrier and trap.gate.kind == "ms"
-        self.others_hz = np.empty(0)
+        self.others_hz: Real = np.empty(0)
         if physics.other_modes or trap.gate.clearance_hz:
             chain_hz = chain_modes(trap, n_ions).frequencies_hz
             self.others_hz = chain_hz[1 : _MOST_MODES + 1] + trap.calibration.mode_hz

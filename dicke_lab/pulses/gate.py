@@ -9,6 +9,7 @@ import math
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dicke_lab.arrays import Real
 from dicke_lab.errors import UnplayableError
@@ -150,7 +151,7 @@ class GateDesigner:
             return units_ns
         return np.unique(np.round((units_ns - offset_ns) / grid_ns)) * grid_ns + offset_ns
 
-    def _trials(self, twist: float, shape: Envelope, units_ns: Real) -> tuple[Trials, Real]:
+    def _trials(self, twist: float, shape: Envelope, units_ns: Real) -> tuple[Trials, NDArray[np.bool_]]:
         """A gate for each length, in DDS words, and whether it is within the limits."""
         force, gate = self._force, self._gate
         beat_hz = force.mode_hz - math.copysign(shape.turns_per_unit, twist) / units_ns * 1e9

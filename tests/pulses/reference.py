@@ -90,7 +90,7 @@ def play_closed_loops(schedule, mode=2e6, coupling=20e3, rabi=250e3):
     return np.exp(-1j * schedule.frame_rad * m) * state, left_in_motion
 
 
-def play_tones(schedule, modes, levels, eta=0.03, coupling=20e3, rabi=250e3, carrier=True):
+def play_tones(schedule, modes, levels, eta=0.03, coupling=20e3, rabi=250e3, carrier=True, beat_error=0.0):
     """Every ion and mode under the two tones, to first order in η and with no rotating-wave approximation.
 
     `modes` holds (frequency, each ion's η over the centre-of-mass mode's). With the centre of mass alone the
@@ -123,7 +123,7 @@ def play_tones(schedule, modes, levels, eta=0.03, coupling=20e3, rabi=250e3, car
             state = evolve(TAU * rabi * 1e-6 * pulse["amplitude"] * (cos * jx + sin * jy), state, length)
             continue
         force, is_ms = TAU * coupling * 1e-6 * pulse["amplitude"], pulse["kind"] == "ms"
-        beat, beat_rate = pulse["beat_phase_rad"], TAU * pulse["beat_hz"] * 1e-6
+        beat, beat_rate = pulse["beat_phase_rad"] + beat_error, TAU * pulse["beat_hz"] * 1e-6
         hamiltonian = []
         if carrier:
             across = 2 * force / eta * (cos * jy - sin * jx if is_ms else jz)

@@ -111,6 +111,16 @@ def test_the_off_resonant_carrier_is_corrected(preset, gate):
     assert loss(CARRIER) < 2e-4
 
 
+def test_a_ramp_forgives_edges_that_miss_the_beat():
+    def loss(ramp):
+        lab = trap(gate={"ramp": ramp}, physics=CARRIER, noise={"t2": "1 ms"})
+        return infidelity(
+            play_tones(compile_circuit(WANTED, lab), [(2e6, None)], [12], beat_error=0.2), STATE
+        )
+
+    assert loss("3 us") < loss("0 us") / 30
+
+
 @pytest.mark.parametrize("preset", PRESETS)
 def test_all_modes_and_the_carrier_together(preset):
     wanted = circuit(3, (0.5, 0.9, -0.4), (-0.3, 2.0, 0.7))
