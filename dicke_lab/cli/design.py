@@ -1,7 +1,5 @@
 """dicke-lab design: a circuit for a target."""
 
-import os
-import tempfile
 from pathlib import Path
 from typing import Annotated
 
@@ -9,8 +7,6 @@ import typer
 
 from dicke_lab.cli.options import TARGET_HELP, JsonOption, SeedOption, TrapOption
 from dicke_lab.cli.output import keep_previous, print_json, print_rows, print_table, progress_bar, say
-from dicke_lab.errors import InputError
-from dicke_lab.files.atomic import storage_error
 
 WorkersOption = Annotated[
     int | None, typer.Option(metavar="N", help="Local workers. Default: $DICKE_LAB_WORKERS, else every core.")
@@ -61,6 +57,7 @@ def command(
     from dicke_lab.design.request import make_request
     from dicke_lab.design.search import look_up, search, shortfall
     from dicke_lab.design.workers import open_executor, worker_count
+    from dicke_lab.files.atomic import check_writable
     from dicke_lab.results.design_summary import design_figures, design_rows, tradeoff_table
 
     request = make_request(
@@ -75,7 +72,7 @@ def command(
         seed=seed,
     )
     worker_count(workers)
-    _check_writable(output)
+    check_writable(output)
     circuit = None if fresh or tradeoff else look_up(request)
     depths = []
     if circuit is None:
@@ -100,14 +97,3 @@ def command(
     if not circuit.provenance["met"]:
         say(f"Error: {shortfall(circuit)} It is saved in {output}.", stderr=True)
         raise typer.Exit(1)
-
-
-def _check_writable(path: Path) -> None:
-    """Now, so that a long search is not lost."""
-    if os.path.isdir(path):
-        raise InputError(f"{path} is a folder. Give a file name, such as {path / 'circuit.json'}.")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=path.parent).close()
-    except OSError as error:
-        raise storage_error(path, error) from None

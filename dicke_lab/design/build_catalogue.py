@@ -1,10 +1,11 @@
 """Makes the catalogue: `python -m dicke_lab.design.build_catalogue [TARGET ...]`.
 
-With targets, only their entries are searched again.
+With targets, only their entries are searched again. A stored circuit stays until a better one is found.
 """
 
 import math
 import sys
+from collections.abc import Sequence
 from concurrent.futures import Executor
 
 import numpy as np
@@ -21,8 +22,8 @@ from dicke_lab.spin.targets import Target, named_target
 # Each entry also serves the state with every spin flipped, such as the other codeword.
 EFFORTS = {
     "ruskai:0": 36,
-    "gross:0": 196,
-    "gross-kl:0": 36,
+    "gross:0": 144,
+    "gross-kl:0": 25,
     **{f"w:{n_ions}": 1 for n_ions in (2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 16, 20)},
     **{f"dicke:{n_ions}:{n_ions // 2}": 1 for n_ions in (4, 6, 8, 12, 16, 20)},
     "dicke:10:5": 16,
@@ -37,10 +38,12 @@ _GOALS = (
 )
 
 
-def catalogue_entry(name: str, effort: int, executor: Executor | None = None) -> list[Circuit]:
+def catalogue_entry(
+    name: str, effort: int, known: Sequence[Circuit] = (), executor: Executor | None = None
+) -> list[Circuit]:
     """Every circuit that is the best for some goal and some limit on the depth, either way up."""
     target = named_target(name)
-    pool = []
+    pool = list(known)
     for trap, objective, share in _GOALS:
         request = make_request(target, trap, objective=objective, effort=math.ceil(share * effort))
         pool += [candidate.circuit for candidate in best_by_depth(request, executor) if candidate.feasible]
@@ -52,7 +55,7 @@ def catalogue_entry(name: str, effort: int, executor: Executor | None = None) ->
             judged = [Candidate.judge(circuit, request) for circuit in circuits]
             lowest = np.inf
             for index in sorted(range(len(pool)), key=lambda i: (judged[i].depth, judged[i].rank)):
-                if judged[index].cost < 0.998 * lowest:
+                if judged[index].feasible and judged[index].cost < 0.998 * lowest:
                     lowest = judged[index].cost
                     winners.add(index)
     return sorted((pool[index] for index in sorted(winners)), key=lambda circuit: len(circuit.layers))
@@ -62,7 +65,7 @@ def main(names: list[str]) -> None:
     circuits = read_catalogue(PATH) if PATH.exists() else {}
     with open_executor(processes=True) as executor:
         for name in names or EFFORTS:
-            circuits[name] = catalogue_entry(name, EFFORTS.get(name, 1), executor)
+            circuits[name] = catalogue_entry(name, EFFORTS.get(name, 1), circuits.get(name, ()), executor)
             print(name, "at depths", *(len(circuit.layers) for circuit in circuits[name]), flush=True)
             write_catalogue(PATH, circuits)
 

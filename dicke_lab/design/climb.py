@@ -122,10 +122,11 @@ class _Climb:
         return True
 
     def revisit(self, number: int) -> None:
-        """Search the best depth again or, now and then, the one below it."""
+        """Search the best depth again, or the one below: its solutions are rarer, and sometimes shorter."""
         best = self.record.best
+        below = self.record.by_depth.get(best.depth - 1)
         fewest = best.feasible and self.request.objective == "layers"
-        depth = best.depth - (fewest or number % 4 == 3)
+        depth = best.depth - (fewest or (number % 4 != 3 if below and below.feasible else number % 4 == 3))
         if depth in self._fronts:
             self._search(depth)
 
