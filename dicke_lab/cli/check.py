@@ -5,12 +5,19 @@ from typing import Annotated
 
 import typer
 
-from dicke_lab.cli.options import JsonOption, TrapOption
+from dicke_lab.cli.options import JsonOption
 from dicke_lab.cli.output import print_json, print_rows, say
 
 
 def command(
-    trap: TrapOption = "default",
+    trap: Annotated[
+        str | None,
+        typer.Option(
+            "--trap",
+            metavar="TRAP",
+            help="A TOML file or a preset. Default: trap.toml beside the database, or default.",
+        ),
+    ] = None,
     device_db: Annotated[
         Path,
         typer.Option(
@@ -29,6 +36,10 @@ def command(
     from dicke_lab.limits import check_ions
     from dicke_lab.trap.load import load_trap
 
+    if trap is None:
+        # What the experiments of a lab folder use, unless they are told otherwise.
+        beside = device_db.parent / "trap.toml"
+        trap = str(beside) if beside.is_file() else "default"
     loaded = load_trap(trap)
     n_ions = check_ions((loaded.n_ions or 2) if ions is None else ions)
     loaded.check_ions(n_ions)
@@ -51,8 +62,6 @@ def command(
             for text in texts:
                 say(f"{label}: {text}")
         count = f"{len(check.errors)} error{'s' * (len(check.errors) != 1)}" if check.errors else "No errors"
-        say(
-            f"{count} in the trap '{loaded.name}' against {device_db}, for {n_ions} ion{'s' * (n_ions != 1)}."
-        )
+        say(f"{count} in the trap '{trap}' against {device_db}, for {n_ions} ion{'s' * (n_ions != 1)}.")
     if check.errors:
         raise typer.Exit(1)

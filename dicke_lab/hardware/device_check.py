@@ -2,18 +2,18 @@
 
 from numbers import Real
 
-from dicke_lab.errors import InputError, UnplayableError, quoted
+from dicke_lab.errors import InputError, quoted
 from dicke_lab.hardware.device_table import Device, DeviceTable
-from dicke_lab.pulses.program import expected_cooling_counts, loss_threshold
+from dicke_lab.hardware.virtual.inputs import FIFO_DEPTH
+from dicke_lab.hardware.wiring_notes import wiring_notes
+from dicke_lab.pulses.program import expected_cooling_counts
 from dicke_lab.pulses.program_ops import detector_names
-from dicke_lab.pulses.schedule import Pulse
-from dicke_lab.pulses.words import tone_words
 from dicke_lab.trap.model import Trap
 from dicke_lab.trap.wiring_parts import Beam, Tone
 
 _OUTPUTS = ("TTLOut", "TTLInOut")
 _DETECTORS = {"edge-counter": "EdgeCounter", "ttl": "TTLInOut", "grabber": "Grabber"}
-_INPUT_FIFO = 64
+_ON_A_CHANNEL = (*_OUTPUTS, "EdgeCounter", "SPIMaster")
 _SHOWN_DETECTORS = 3
 
 
@@ -26,9 +26,10 @@ class DeviceCheck:
     def __init__(self, trap: Trap, table: DeviceTable, n_ions: int) -> None:
         self.trap, self.table, self.n_ions = trap, table, n_ions
         self.errors: list[str] = []
-        self.notes: list[str] = []
+        self.notes = wiring_notes(trap, n_ions)
         self.found: dict[str, tuple[str, Device]] = {}
         self._cards: dict[str, Device] = {}
+        self._channels: dict[int, str] = {}
         self._core()
         for role, tone in trap.wiring.tones.items():
             self._output(f"tone {role}", tone)
@@ -40,8 +41,6 @@ class DeviceCheck:
         self._coherence()
         self._distinct()
         self._one_type()
-        self._loss()
-        self._playable()
         self.errors = list(dict.fromkeys(self.errors))
 
     def rows(self) -> list[tuple[str, str]]:
@@ -65,6 +64,18 @@ class DeviceCheck:
                 f"{use}: the class of {what} is {device.kind}. Name one of class {' or '.join(kinds)}."
             )
             return None
+        if device.kind in _ON_A_CHANNEL and not isinstance(device.arguments.get("channel"), int):
+            self.errors.append(f"{use}: '{device.key}' has no RTIO channel number. Add it to its arguments.")
+            return None
+        if (
+            device.kind in _ON_A_CHANNEL
+            and self._channels.setdefault(device.arguments["channel"], device.key) != device.key
+        ):
+            channel = device.arguments["channel"]
+            self.errors.append(
+                f"'{self._channels[channel]}' and '{device.key}' are both RTIO channel {channel}. "
+                "Take the numbers from your gateware's database."
+            )
         if listed:
             self.found[use] = str(name), device
         return device
@@ -125,13 +136,11 @@ class DeviceCheck:
             self.errors.append(f"{more} more of the {len(names)} detectors have the same kind of problem.")
         if detection.kind == "grabber":
             self._need("camera trigger", detection.camera_trigger, *_OUTPUTS)
-            if self.trap.readout.detector == "per-ion" and self.n_ions > 16:
-                self.notes.append(f"{self.n_ions} regions need ARTIQ 9 gateware with more than the usual 16.")
         loss = self.trap.wiring.loss
         most = max(self.trap.readout.bright_counts, expected_cooling_counts(self.trap) * loss.enabled)
-        if detection.kind == "ttl" and len(names) > 1 and most + 5 * most**0.5 > _INPUT_FIFO:
+        if detection.kind == "ttl" and len(names) > 1 and most + 5 * most**0.5 > FIFO_DEPTH:
             self.errors.append(
-                f"TTL inputs are read in turn and each holds {_INPUT_FIFO} photons, but an ion gives "
+                f"TTL inputs are read in turn and each holds {FIFO_DEPTH} photons, but an ion gives "
                 f"{most:.0f} on average. Use edge counters, or shorten wiring.loss.duration and detection."
             )
 
@@ -198,28 +207,6 @@ class DeviceCheck:
                     f"Only some of the Urukuls in use {what}, and ARTIQ cannot compile such a mix. Make them "
                     "alike, or give the beams on the odd card only a switch and no dds."
                 )
-
-    def _playable(self) -> None:
-        """A full-drive gate on each side of the mode must fit the AOMs' bands and the amplitude limits."""
-        trap = self.trap
-        try:
-            for detuning_hz in (-trap.gate.max_detuning_hz, trap.gate.max_detuning_hz):
-                beat_hz = trap.mode.frequency_hz + detuning_hz
-                tone_words(Pulse(trap.gate.kind, 0, 10_000, 1.0, beat_hz=beat_hz), trap)
-        except UnplayableError as error:
-            self.notes.append(f"Some gates will be refused. For example: {error}")
-
-    def _loss(self) -> None:
-        share = loss_threshold(self.trap, self.n_ions)
-        one_view = self.trap.readout.detector == "pmt"
-        if not self.trap.wiring.loss.enabled:
-            self.notes.append("wiring.loss is off, so shots taken after an ion is lost will count.")
-        elif one_view and share <= 1 - 1 / self.n_ions:
-            self.notes.append(
-                f"The loss check flags below {share:.0%} of the light, so one PMT sees the chain melt but "
-                f"not one ion of {self.n_ions} leave. For that, set wiring.loss.threshold to "
-                f"{1 - 0.5 / self.n_ions:.3f} and lengthen wiring.loss.duration."
-            )
 
 
 def require_devices(trap: Trap, table: DeviceTable, n_ions: int) -> None:

@@ -76,10 +76,12 @@ class Wiring(Section):
                 f"dds_clock is {self.dds_clock_hz / 1e6:g} MHz, so IO_UPDATE would not meet the DDS's "
                 "SYNC_CLK at the same point of every 8 ns. Clock the DDS at 1 GHz or 500 MHz"
             )
-        for role, tone in self.tones.items():
-            if tone.centre_hz > 0.4 * self.dds_clock_hz:
+        frequencies_hz = {f"{role}.centre": tone.centre_hz for role, tone in self.tones.items()}
+        frequencies_hz |= {f"the beam '{beam.name}'": beam.frequency_hz for beam in self.beams}
+        for what, frequency_hz in frequencies_hz.items():
+            if frequency_hz > 0.4 * self.dds_clock_hz:
                 raise ValueError(
-                    f"{role}.centre is {tone.centre_hz / 1e6:g} MHz, above 40 % of dds_clock. Lower it"
+                    f"{what} is at {frequency_hz / 1e6:g} MHz, above 40 % of dds_clock. Lower it"
                 )
         if any(getattr(self.red, key) != getattr(self.blue, key) for key in ("centre_hz", "order", "passes")):
             raise ValueError(

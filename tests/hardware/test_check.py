@@ -49,6 +49,12 @@ def test_every_supported_wiring_passes(name):
         ({"wiring.phase": "sync"}, lab_db(), "asks for SYNC, but 'urukul0_cpld' has no sync_device"),
         (TWO_CARDS, changed("urukul0_ch2", True, sync_delay_seed=-1), "SYNC is off for 'urukul0_ch2'"),
         (TWO_CARDS, changed("urukul0_ch2", True, io_update_delay=3), "io_update_delays [1, 3]"),
+        (
+            {},
+            changed("ttl_pump", channel=9),
+            "'ttl_urukul0_io_update' and 'ttl_pump' are both RTIO channel 9",
+        ),
+        ({}, changed("ttl_pump", channel=None), "has no RTIO channel number"),
         ({}, changed("urukul0_ch2", sw_device=None), "has no sw_device"),
         ({}, changed("urukul0_ch2", chip_select=3), "not a single channel"),
         ({}, changed("urukul0_ch2", pll_n=30), "runs at 937.5 MHz"),
@@ -87,7 +93,9 @@ def test_errors_end_with_status_1_and_notes_do_not(cli):
     )
     outcome = cli("check", "--trap", "trap.toml", "--device-db", SHIPPED, "--ions", 9)
     assert outcome.code == 0 and "not one ion of 9 leave" in outcome.out and "outside its band" in outcome.out
-    outcome = cli("check", "--device-db", SHIPPED, "--ions", 301)
+    Path("device_db.py").write_bytes(SHIPPED.read_bytes())
+    assert "No errors in the trap 'trap.toml'" in cli("check", "--ions", 301).out
+    outcome = cli("check", "--trap", "default", "--ions", 301)
     assert outcome.code == 1 and "1 error in the trap 'default'" in outcome.out
 
 

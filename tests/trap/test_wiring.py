@@ -35,6 +35,7 @@ def test_a_wiring_survives_a_result_file_and_can_key_a_cache(name):
         ({"wiring.common.switch": "ttl9", "wiring.red.switch": "ttl9"}, "both switched by 'ttl9'"),
         ({"wiring.common.switch": "ttl_pump"}, "'pump' uses 'ttl_pump', a tone's device"),
         ({"wiring.dds_clock": "800 MHz"}, "1 GHz or 500 MHz"),
+        ({"wiring.dds_clock": "500 MHz", "wiring.common.centre": "220 MHz"}, "220 MHz, above 40 %"),
         ({"wiring.idle": ["dopler"]}, "Did you mean 'doppler'"),
         ({"wiring.idle": []}, "the ions would heat"),
         ({"wiring.beams": [LAMP, LAMP], **ONLY_LAMP}, "same name"),
