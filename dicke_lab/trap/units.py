@@ -14,7 +14,7 @@ _ANGULAR = re.compile(r"rad\s*/\s*[mun]?s|rad s|2\s*[*×x·]?\s*(pi|π)", re.IGN
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Dimension:
     """A kind of quantity. `units` maps each spelling to its size in the first one."""
 
