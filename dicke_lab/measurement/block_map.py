@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from dicke_lab.arrays import Complex, Real
-from dicke_lab.measurement.harmonics import count_polynomials, tensor_diagonals
+from dicke_lab.measurement.harmonics import count_polynomials, ranks, tensor_diagonals
 from dicke_lab.spin.blocks import PIState, block_sizes
 
 
@@ -22,13 +22,7 @@ class BlockMap:
         self.shape = (len(self.sizes), n_ions + 1, n_ions + 1)
         self._multipoles = self._multipole_matrix()
         self._overlaps = [self._overlap(rank) for rank in range(n_ions + 1)]
-        self._mixing = sparse.block_diag(
-            [
-                sparse.kron(sparse.identity(2 * rank + 1), sparse.coo_matrix(overlap), format="coo")
-                for rank, overlap in enumerate(self._overlaps)
-            ],
-            format="csr",
-        )
+        self._mixing = self._mixing_matrix()
         self._multipoles_back, self._mixing_back = self._multipoles.T.tocsr(), self._mixing.T.tocsr()
 
     def coefficients(self, blocks: Complex) -> Real:
@@ -81,6 +75,15 @@ class BlockMap:
         return sparse.csr_matrix(
             (np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))),
             shape=(width**2 * n_blocks, 2 * n_blocks * width**2),
+        )
+
+    def _mixing_matrix(self) -> sparse.csr_matrix:
+        n_blocks, width, _ = self.shape
+        table = np.array(self._overlaps)[ranks(self.n_ions)]
+        harmonic, order, block = np.nonzero(table)
+        return sparse.csr_matrix(
+            (table[harmonic, order, block], (harmonic * width + order, harmonic * n_blocks + block)),
+            shape=(width**3, width**2 * n_blocks),
         )
 
     def _overlap(self, rank: int) -> Real:

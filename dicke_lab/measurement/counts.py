@@ -82,7 +82,7 @@ def whole_counts(values: ArrayLike, what: str) -> Integers:
     return array if array.dtype.kind == "i" and array.itemsize >= 4 else array.astype(np.int64)
 
 
-def _numbers(values: ArrayLike, what: str) -> Real:
+def _numbers(values: ArrayLike, what: str) -> np.ndarray:
     try:
         array = np.asarray(values)
     except ValueError:

@@ -24,7 +24,7 @@ from dicke_lab.spin.targets import Target
 _Z_SHARE = 0.02
 """The σz setting always gets this much, so that every run has populations."""
 _SHOTS_PER_SETTING = 6
-_ALLOWED_LOSS = 1.03
+_ALLOWED_LOSS = 1.015
 
 
 @dataclass(frozen=True, eq=False)

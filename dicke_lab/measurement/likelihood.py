@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dicke_lab.arrays import Complex, Real
+from dicke_lab.arrays import Complex, Integers, Real
 from dicke_lab.measurement.block_map import block_map
 from dicke_lab.measurement.harmonics import count_polynomials, ranks
 
@@ -57,7 +57,7 @@ class Fit:
 
 def maximise_likelihood(
     model: OutcomeModel,
-    counts: Real,
+    counts: Real | Integers,
     start: Complex | None = None,
     *,
     gap: float = 0.1,
@@ -68,7 +68,7 @@ def maximise_likelihood(
     shots = float(counts.sum())
     frequencies = counts / shots
 
-    def evaluate(factor: Complex) -> tuple[float, Complex, Complex]:
+    def evaluate(factor: Complex) -> tuple[float, np.ndarray, Complex]:
         norm = _dot(factor, factor)
         state = factor @ _dagger(factor) / norm
         probabilities = model.probabilities(state)
@@ -115,7 +115,7 @@ def maximise_likelihood(
 
 
 def _two_loop(
-    gradient: Complex, history: deque[tuple[Complex, Complex, float]], metric: Complex, scale: float
+    gradient: Complex, history: deque[tuple[Complex, Complex, float]], metric: np.ndarray, scale: float
 ) -> Complex:
     """The L-BFGS estimate of the inverse Hessian, applied to the gradient."""
     vector, shares = gradient.copy(), []

@@ -28,6 +28,7 @@ USUAL_FIDELITY = 0.9
 Visit = tuple[tuple[float, float], int]
 
 _LEAST_SHOTS_A_VISIT = 8
+_MAINS_PERIOD_S = 0.02
 _HOPELESS_READOUT_COST, _NOTABLE_READOUT_COST = 1000.0, 2.0
 
 
@@ -125,8 +126,9 @@ def shots_for_error_bar(
 
 
 def shot_time_s(trap: Trap, sequence_s: float) -> float:
-    """Cooling, pumping, the pulses and detection."""
-    return trap.wiring.preparation_s + sequence_s + trap.readout.duration_s
+    """Cooling, pumping, the pulses and detection. A line trigger rounds that up to whole periods of 50 Hz."""
+    busy_s = trap.wiring.preparation_s + sequence_s + trap.readout.duration_s
+    return math.ceil(busy_s / _MAINS_PERIOD_S) * _MAINS_PERIOD_S if trap.wiring.line_trigger else busy_s
 
 
 def _allot(target: Target, trap: Trap, measure: str, shots: int) -> tuple[Real, Integers]:

@@ -18,6 +18,16 @@ from dicke_lab.spin.targets import Target
 _NOISY_UNFOLDING = 2.0
 
 
+def proxy(populations: Real, wanted: Real) -> float:
+    """Σ p_k q_k, the paper's cost. It is not largest at the target."""
+    return float(populations @ wanted)
+
+
+def population_fidelity(populations: Real, wanted: Real) -> float:
+    """(Σ √(p_k q_k))², which bounds the fidelity from above."""
+    return min(float(np.sqrt(np.maximum(populations, 0) * wanted).sum()) ** 2, 1.0)
+
+
 def pole_signs(settings: Real, n_ions: int) -> Integers:
     """+1 for a setting along z, −1 for one against it, else 0. The slack admits rounded angles."""
     on_axis = np.abs(np.sin(settings[:, 0])) < min(2e-3, 0.04 / n_ions)
@@ -94,28 +104,24 @@ def z_populations(frequencies: Frequencies, estimators: Estimators | None) -> ZP
 @dataclass(frozen=True)
 class PopulationFigures:
     proxy: float
-    """Σ p_k q_k, the paper's cost. It is not largest at the target."""
     proxy_stderr: float | None
     """None if the readout cannot resolve every k."""
     proxy_ideal: float
     """What the target itself scores."""
     population_fidelity: float
-    """(Σ √(p_k q_k))², which bounds the fidelity from above."""
     population_fidelity_stderr: float | None
 
 
 def population_figures(measured: ZPopulations, values: Real, target: Target) -> PopulationFigures:
     wanted = target.populations
-    overlap = float(np.sqrt(values * wanted).sum())
+    overlap = population_fidelity(values, wanted)
     # Half a shot keeps the slope finite at a population that was never seen.
-    slopes = overlap * np.sqrt(wanted / np.maximum(values, 0.5 / measured.frequencies.shots.sum()))
+    slopes = np.sqrt(overlap * wanted / np.maximum(values, 0.5 / measured.frequencies.shots.sum()))
     proxy_stderr, stderr = (
         measured.estimate(scores, wanted).stderr if measured.frequencies.readout.resolved else None
         for scores in (wanted, slopes if overlap else wanted)
     )
-    return PopulationFigures(
-        float(values @ wanted), proxy_stderr, float(wanted @ wanted), min(overlap**2, 1.0), stderr
-    )
+    return PopulationFigures(proxy(values, wanted), proxy_stderr, proxy(wanted, wanted), overlap, stderr)
 
 
 def _nearest_distribution(values: Real) -> Real:

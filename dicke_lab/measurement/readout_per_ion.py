@@ -96,10 +96,9 @@ class PerIonReadout(ReadoutModel):
 
     def shifts(self, populations: Real) -> Real:
         """A change in the mean score of |0⟩ or of |1⟩ acts like a small chance of flipping each such ion."""
-        k = np.arange(self.n_ions + 1)
-        flows = np.array([(populations * (self.n_ions - k))[:, :-1], (populations * k)[:, 1:]])
-        flow = np.pad(np.tensordot(self._changes, flows, axes=1), ((0, 0), (0, 0), (1, 1)))
-        return -np.diff(flow, axis=2)
+        k, (zero, one) = np.arange(self.n_ions + 1), self._changes.transpose(1, 0, 2)[:, :, None]
+        flow = (populations * (self.n_ions - k) * zero)[..., :-1] + (populations * k * one)[..., 1:]
+        return -np.diff(np.pad(flow, ((0, 0), (0, 0), (1, 1))), axis=2)
 
     def misfit(self, photons: Integers) -> float:
         pooled = np.tensordot(self._shares, self._distributions, axes=1).reshape(6, -1)
@@ -109,24 +108,33 @@ class PerIonReadout(ReadoutModel):
     def _second_moments(self) -> Real:
         """For the average detector: a score of variance v adds v·(z − 1)(z′ − 1) to its ion's factor."""
         size = self.n_ions + 1
-        squares = self._expected(self._scores**2, self._distributions) - _STATE
-        zero, one = self._shares @ (squares @ _NEIGHBOUR_ODDS)
+        zero, one = (self._average(self._scores**2, self._distributions) - _STATE)[:, :, None, None]
         moments = np.zeros((size, size + 1, size + 1))
         moments[:, 1, 1] = 1
         for ion in range(self.n_ions):
             noise = np.diff(np.diff(moments, axis=1), axis=2)
-            moments[: ion + 1, 1:, 1:] += zero * noise[: ion + 1]
-            moments[ion + 1 :, 1:, 1:] = moments[ion + 1 :, :-1, :-1] + one * noise[ion + 1 :]
+            moments[: ion + 1, 1:, 1:] += (zero * noise)[: ion + 1]
+            moments[ion + 1 :, 1:, 1:] = moments[ion + 1 :, :-1, :-1] + (one * noise)[ion + 1 :]
         return moments[:, 1:, 1:]
 
     @cached_property
     def _changes(self) -> Real:
-        def mean_scores(figures: ReadoutFit) -> Real:
-            return self._shares @ (
-                self._expected(self._scores, self._distributions_of(figures)) @ _NEIGHBOUR_ODDS
-            )
+        return one_sigma_changes(
+            self._figures, lambda figures: self._average(self._scores, self._distributions_of(figures))
+        )
 
-        return one_sigma_changes(self._figures, mean_scores)
+    def _average(self, tables: Real, distributions: Real) -> Real:
+        """The mean over the ions in each state, as [state, k], when the k in |1⟩ are placed at random."""
+        others = np.arange(self.n_ions + 1) - _STATE
+        one = np.clip(others / (self.n_ions - 1), 0, 1)
+        both = one * np.clip((others - 1) / max(self.n_ions - 2, 1), 0, 1)
+        inner = np.array([1 - 2 * one + both, 2 * (one - both), both])
+        ends = np.roll([1 - one, one, 0 * one], 1 - self._bright_state, axis=0)
+        means = self._expected(tables, distributions)[self._kinds]
+        by_place = np.einsum("isn,nsk->sk", means[1:-1], inner) + np.einsum(
+            "isn,nsk->sk", means[[0, -1]], ends
+        )
+        return by_place / self.n_ions
 
     def _look_up(self, tables: np.ndarray, photons: Integers) -> np.ndarray:
         counts = np.minimum(self.checked(photons), self._length - 1)

@@ -1,6 +1,6 @@
 """The whole PI state, by linear inversion and by maximum likelihood, with bootstrap intervals."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,7 @@ from dicke_lab.measurement.estimator import Estimators
 from dicke_lab.measurement.frequencies import Frequencies
 from dicke_lab.measurement.harmonics import count_polynomials
 from dicke_lab.measurement.likelihood import Fit, OutcomeModel, maximise_likelihood
-from dicke_lab.measurement.merit import fisher_information
+from dicke_lab.measurement.merit import fisher_information, fisher_matrix
 from dicke_lab.measurement.observables import projector
 from dicke_lab.spin.blocks import PIState
 
@@ -67,29 +67,50 @@ def reconstruct_state(
     moments = data.populations @ count_polynomials(data.n_ions).T
     linear = model.blocks.invert(estimators.conditions().fit(moments))
     figures = _figures(model.blocks.state(fit.blocks), amplitudes)
-    intervals, p_value = {}, None
+    intervals: dict[str, tuple[float, float]] = {}
+    p_value = None
     if resamples:
         world = _unshrunk(fit.blocks, data, estimators)
-        truth = np.array(list(_figures(model.blocks.state(world), amplitudes).values()))
         draws = []
-        for done in range(resamples):
-            counts = _resampled(model.probabilities(world), data, rng)
-            refit = maximise_likelihood(model, counts, fit.blocks, gap=2)
-            draws.append(
-                [*_figures(model.blocks.state(refit.blocks), amplitudes).values(), _deviance(counts, refit)]
-            )
+        for errors in _bootstrap(model, data, world, amplitudes, resamples, rng):
+            draws.append(errors)
             if progress:
-                progress(done + 1, resamples)
+                progress(len(draws), resamples)
         means, spreads = np.mean(draws, axis=0), np.std(draws, axis=0, ddof=1) * np.sqrt(1 + 1 / resamples)
         reaches = stdtrit(resamples - 1, 0.975) * spreads
-        for (name, value), bias, reach in zip(figures.items(), means[:-1] - truth, reaches, strict=False):
-            ends = min(value, value - bias) - reach, max(value, value - bias) + reach
-            low, high = np.clip(ends, 0, data.n_ions**2 if name == "fisher_information" else 1).tolist()
+        # The bias is itself estimated, so an interval holds the figure both with and without it.
+        below, above = np.maximum(means, 0) + reaches, np.maximum(-means, 0) + reaches
+        for place, (name, value) in enumerate(figures.items()):
+            fisher = name == "fisher_information"
+            ends = value - below[-2 if fisher else place], value + above[place]
+            low, high = np.clip(ends, 0, data.n_ions**2 if fisher else 1).tolist()
             intervals[name] = (low, high)
         excess = (_deviance(data.outcomes, fit) - means[-1]) / max(spreads[-1], 1.0)
         p_value = float(stdtr(resamples - 1, -excess))
     states = model.blocks.state(fit.blocks), model.blocks.state(linear)
     return Reconstruction(*states, figures, intervals, resamples, fit.log_likelihood, fit.gap, p_value)
+
+
+def _bootstrap(
+    model: OutcomeModel,
+    data: Frequencies,
+    world: Complex,
+    amplitudes: Complex | None,
+    resamples: int,
+    rng: np.random.Generator,
+) -> Iterator[list[float]]:
+    """Each figure's error, then the Fisher information's largest error about any axis, then the deviance.
+
+    Where several axes are equally good, the best one is picked for its luck. The largest error covers that.
+    """
+    truth, probabilities = model.blocks.state(world), model.probabilities(world)
+    true_figures, true_fisher = _figures(truth, amplitudes), fisher_matrix(truth)
+    for _ in range(resamples):
+        counts = _resampled(probabilities, data, rng)
+        fit = maximise_likelihood(model, counts, world, gap=2)
+        state = model.blocks.state(fit.blocks)
+        errors = [value - true_figures[name] for name, value in _figures(state, amplitudes).items()]
+        yield [*errors, np.linalg.eigvalsh(fisher_matrix(state) - true_fisher)[-1], _deviance(counts, fit)]
 
 
 def _figures(state: PIState, amplitudes: Complex | None) -> dict[str, float]:

@@ -8,7 +8,7 @@ from dicke_lab.spin.operators import jx_eigenvectors, m_values
 
 DEPOLARISED_IONS = 0.12
 """The mean number of ions that the guess has lost to white noise: a fidelity near 0.9."""
-_UNFORESEEN = 0.02
+_UNFORESEEN = 0.01
 
 
 def reference_populations(amplitudes: Complex | None, n_ions: int, settings: Real) -> Real:

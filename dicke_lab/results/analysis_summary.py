@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from dicke_lab.arrays import Real
 from dicke_lab.measurement.analysis import Analysis
 from dicke_lab.measurement.estimate import Estimate
 from dicke_lab.measurement.reconstruction import Reconstruction
@@ -44,6 +45,17 @@ def plus_minus(value: float, stderr: float) -> str:
     return f"{value:z.{digits}f} ± {stderr:.{digits}f}"
 
 
+def populations_text(populations: Real) -> str:
+    """The largest few."""
+    largest = np.sort(np.argsort(-populations, kind="stable")[:_MOST_POPULATIONS])
+    shown = [k for k in largest if populations[k] >= 5e-4]
+    rest = 1 - populations[shown].sum()
+    parts = [f"k={k}: {populations[k]:.3f}" for k in shown] + (
+        [f"others: {rest:.3f}"] if rest >= 5e-4 else []
+    )
+    return ", ".join(parts)
+
+
 def _digits(stderr: float) -> int:
     return min(max(1 - math.floor(math.log10(stderr)), 0), 8) if stderr > 0 else 4
 
@@ -74,13 +86,7 @@ def _fidelity_rows(analysis: Analysis) -> Rows:
 def _population_rows(analysis: Analysis) -> Rows:
     if (populations := analysis.populations) is None:
         return []
-    largest = np.sort(np.argsort(-populations, kind="stable")[:_MOST_POPULATIONS])
-    shown = [k for k in largest if populations[k] >= 5e-4]
-    rest = 1 - populations[shown].sum()
-    parts = [f"k={k}: {populations[k]:.3f}" for k in shown] + (
-        [f"others: {rest:.3f}"] if rest >= 5e-4 else []
-    )
-    rows = [("Populations", ", ".join(part.replace(": ", ":\N{NO-BREAK SPACE}") for part in parts))]
+    rows = [("Populations", populations_text(populations))]
     if figures := analysis.figures:
         overlap = _maybe_error(figures.population_fidelity, figures.population_fidelity_stderr)
         proxy = _maybe_error(figures.proxy, figures.proxy_stderr)
