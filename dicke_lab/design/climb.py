@@ -34,11 +34,11 @@ def best_by_depth(
     """
     report = progress or (lambda done, total: None)
     with one_blas_thread():
-        record = _Record(request)
+        families, record = families_for(request), _Record(request)
         record.offer(closed_forms(request.target.amplitudes))
         best = record.best
-        settled = best.feasible and (best.depth == 0 or request.target.n_ions > FEW_IONS)
-        families = [] if settled and request.infidelity < 1 else families_for(request)
+        if best.feasible and request.infidelity < 1 and (best.depth == 0 or request.target.n_ions > FEW_IONS):
+            families = []
         parts = len(families) + (request.effort > 1)
         winner = None
         for index, family in enumerate(families):
@@ -105,6 +105,7 @@ class _Climb:
         self._direct = (
             request.layers is not None
             and request.layers >= self._counting
+            and family.levels > FEW_IONS // 2
             and (request.objective == "layers" or self._starts(self._counting) < 16)
         )
         first = self._counting + 4 if self._direct else 1
@@ -170,7 +171,8 @@ class _Climb:
         """How many starts the budget of one depth buys."""
         family = self.family
         affordable = round(family.budget_s / (30 * iteration_s(family.levels, family.per_layer, depth)))
-        useful = 4 * family.levels * (family.per_layer * depth + 2)
+        # Small, shallow problems have few local minima.
+        useful = min(4 * family.levels * (family.per_layer * depth + 2), 11 * 3**depth)
         return max(family.least_starts if depth <= family.probe_depth else 1, min(affordable, useful, _BATCH))
 
     def _search(self, depth: int) -> None:

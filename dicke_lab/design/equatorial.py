@@ -160,7 +160,9 @@ def _flip_axes(target: Complex) -> list[float]:
     nearest = np.argmin(np.diff(held))
     low, high = held[nearest : nearest + 2]
     phase = np.angle(products[high] / products[low])
-    return ((phase + 2 * np.pi * np.arange(2 * (high - low))) / (2 * (high - low))).tolist()
+    azimuths = (phase + 2 * np.pi * np.arange(2 * (high - low))) / (2 * (high - low))
+    # Successive ones differ at most in parity, so the first few will do.
+    return azimuths[np.abs(np.exp(-2j * np.outer(azimuths, held)) @ products[held]) > 1 - 1e-9][:4].tolist()
 
 
 def _circuit(n_ions: int, roles: str, x: Real, last: Complex) -> Circuit:

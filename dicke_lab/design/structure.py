@@ -8,6 +8,7 @@ from dicke_lab.design.family import Family
 from dicke_lab.design.general import General, Window
 from dicke_lab.design.request import Request
 from dicke_lab.errors import TooLargeError
+from dicke_lab.limits import MAX_LAYERS
 
 # Up to this many ions, random starts in the whole space still find a structured target's short circuits.
 FEW_IONS = 32
@@ -27,14 +28,13 @@ def families_for(request: Request) -> list[Family]:
         return [*(family for family in parity_families(target) if family.polar == 0), Played(target)]
 
     held = np.flatnonzero(np.abs(target) > 1e-12)
-    span = int(held[-1] - held[0])
     special: list[Family] = []
-    if n_ions > FEW_IONS // 2 and span <= n_ions / 4:
+    if n_ions > FEW_IONS // 2 and held[-1] - held[0] <= n_ions / 4:
         special = [HalfExcited.of(n_ions) if held.tolist() == [n_ions / 2] else Window(target)]
-    depth = 2 * span // 3 if request.layers is None else min(2 * span // 3, request.layers)
+    depth = min(2 * len(held) // 3, MAX_LAYERS if request.layers is None else request.layers)
     if not within_reach((special or [general])[0], depth):
         raise TooLargeError(
-            f"The target {request.target.name} spreads over {span + 1} levels and may need {depth} layers. "
+            f"The target {request.target.name} spreads over {len(held)} levels and may need {depth} layers. "
             f"The limit for such a state is {MAX_IONS_WITHOUT_STRUCTURE} ions. "
             "Use fewer ions, or ask for a few layers only."
         )
