@@ -48,7 +48,7 @@ def cramer_rao(target: Target, state: NoisyState) -> tuple[float, float]:
     covariances, harmonics = moment_covariances(populations, exact), harmonics_by_parity(grid, n_ions)
     wanted, shares = projector(target.amplitudes).coefficients, np.full(len(grid), 1 / len(grid))
     lower, upper, weights = 0.0, np.inf, np.zeros((len(grid), n_ions + 1))
-    for _ in range(100):
+    for _ in range(150):
         conditions = Conditions(harmonics, shares, n_ions, 1e-12)
         start = conditions.nearest(conditions.start(wanted), weights)
         weights = conditions.moment_weights(conditions.improve(start, covariances, 200, 1e-9))
@@ -58,7 +58,7 @@ def cramer_rao(target: Target, state: NoisyState) -> tuple[float, float]:
         information = (moments * np.linalg.solve(covariances[:, 1:, 1:], moments)).sum(axis=(1, 2)).max()
         spreads = np.sqrt(shot_variances(weights, covariances))
         lower, upper = max(lower, np.vdot(wanted, change) ** 2 / information), min(upper, spreads.sum() ** 2)
-        shares = 0.9999 * spreads / spreads.sum() + 0.0001 / len(grid)
+        shares = 0.998 * spreads / spreads.sum() + 0.002 / len(grid)
     return lower, upper
 
 

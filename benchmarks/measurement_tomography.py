@@ -78,6 +78,16 @@ def alarms(label: str, settings: Real, populations: Real, shots: int, runs: int,
     print(f"| {label} | {runs} | {' | '.join(shares)} | {flagged:.1%} |", flush=True)
 
 
+def bounds(kept: int, noise: float, runs: int) -> None:
+    target, rng = named_target("ruskai:1"), np.random.default_rng(4)
+    state, settings = NoisyState(target.amplitudes, noise), tomography_settings(9)[:kept]
+    counts = [Counts(9, settings, rng.multinomial(200, state.populations(settings))) for _ in range(runs)]
+    lower, upper = np.array([analyze(each, target).fidelity_bounds for each in counts]).T
+    truth = state.fidelity(target.amplitudes)
+    held = np.mean((lower <= truth) & (truth <= upper + 1e-9))
+    print(f"| {kept} | {truth:.3f} | {lower.mean():.3f} | {upper.mean():.3f} | {held:.0%} |", flush=True)
+
+
 def main(runs: int = 60) -> None:
     print(
         "| Target | Noise | Truth | Likeliest | Fidelity | Weight | Fisher | Linear weight | Fit p < 0.05 |"
@@ -98,6 +108,9 @@ def main(runs: int = 60) -> None:
         alarms(
             f"analysis pulse uneven by ±{spread:.0%}, {shots} shots", once, populations, shots, runs // 3, 20
         )
+    print("\n| Settings, of 55 | Truth | Lower bound | Upper bound | Held |")
+    for kept, noise in ((1, 0.05), (10, 0.01), (40, 0.01), (40, 0.0)):
+        bounds(kept, noise, runs // 2)
     spins = NoisyState(coherent_state(6, 1.0, 0.5), 0.0)
     rng, settings = np.random.default_rng(3), tomography_settings(6)
     found = [

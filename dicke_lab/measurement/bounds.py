@@ -25,13 +25,15 @@ def bounds_from_populations(
     cancel against the larger of those, which gives the lower one.
     """
     data = measured.frequencies
-    noise = np.einsum("skk->", data.products) / measured.shots
+    # Undoing readout errors adds noise even to an empty population, so that part is no angle.
+    unfolding = max(np.einsum("skk->", data.products) / measured.shots - 1, 0) / measured.shots
+    added = Z_95 * math.sqrt(unfolding + (data.shifts**2).sum())
     scatter = chdtri(np.count_nonzero(np.abs(amplitudes) > 1e-9), 0.05)
-    slack = math.sqrt(noise * (scatter / 2 + 1) / measured.shots)
+    slack = math.sqrt((scatter / 2 + 1) / measured.shots)
     terms = np.abs(amplitudes) * np.sqrt(populations)
     overlaps = np.clip([2 * max(terms[0], terms[-1]) - terms.sum(), terms.sum()], 0, 1)
     lower, upper = np.cos(np.clip(np.arccos(overlaps) + np.array([slack, -slack]), 0, np.pi / 2)) ** 2
-    return round(float(lower), 12), float(upper)
+    return max(round(float(lower) - added, 12), 0.0), min(float(upper) + added, 1.0)
 
 
 def bounds_from_witnesses(

@@ -17,8 +17,9 @@ from dicke_lab.measurement.weights import LEAST_RIDGE, Conditions
 _RIDGES = (LEAST_RIDGE, 1e-7, 1e-5, 1e-4, 1e-3, 1e-2)
 _WELL_CONDITIONED = 100.0
 _COMPLETE = 1e6
-_HARMLESS_BIAS, _LARGEST_BIAS = 1e-3, 0.04
-_USELESS_SHOT_NOISE = 1e4
+_NEGLIGIBLE_BIAS, _LARGEST_BIAS = 1e-3, 0.04
+# Standard errors for one shot in all. Weights far larger would magnify any error in the angles as well.
+_USUAL_NOISE, _USELESS_NOISE = 4.0, 300.0
 
 
 def moment_covariances(populations: Real, readout: ReadoutModel) -> Real:
@@ -43,6 +44,8 @@ class Estimators:
         self.harmonics = harmonics_by_parity(settings, self.n_ions)
         self.expected = reference_populations(amplitudes, self.n_ions, settings)
         self._covariances = moment_covariances(self.expected, readout)
+        decimals = next((d for d in range(9) if np.allclose(settings, settings.round(d), 0, 1e-12)), 9)
+        self._largest_bias = min(max(self.n_ions * 10.0**-decimals, _NEGLIGIBLE_BIAS), _LARGEST_BIAS)
         self._factors: dict[float, Conditions] = {}
 
     @property
@@ -60,21 +63,24 @@ class Estimators:
         return self._factors[ridge]
 
     def of(self, observable: Observable) -> LinearEstimator | None:
-        """None if the settings do not determine the observable."""
-        best, best_error = None, math.inf
+        """None if the settings do not determine the observable.
+
+        A bias is accepted only if it is negligible, or if rounded angles explain it and the noise hides it.
+        """
+        best, best_error, span = None, math.inf, observable.span
         for ridge in _RIDGES:
             conditions = self.conditions(ridge)
             start = conditions.start(observable.coefficients)
-            if self._error_range(observable, conditions.measured(start))[1] > _LARGEST_BIAS * observable.span:
+            if self._error_range(observable, conditions.measured(start))[1] > self._largest_bias * span:
                 break
             estimator, stderr = self._tuned(observable, conditions, start)
-            # A bias counts five times, so it is accepted only where it removes far more noise.
-            error = math.hypot(stderr, 5 * estimator.bias_bound)
-            useful = stderr * math.sqrt(self._shots.sum()) < _USELESS_SHOT_NOISE * observable.span
-            hidden = estimator.bias_bound <= max(_HARMLESS_BIAS * observable.span, stderr)
-            if useful and hidden and error < 0.9 * best_error:
+            bias, one_shot = estimator.bias_bound, stderr * math.sqrt(self._shots.sum()) / span
+            useful = one_shot < (_USELESS_NOISE if stderr < span / 2 else _USELESS_NOISE / 10)
+            hidden = bias <= max(_NEGLIGIBLE_BIAS * span, min(self._largest_bias * span, stderr))
+            # A bias counts five times, so it wins only where it removes far more noise.
+            if useful and hidden and (error := math.hypot(stderr, 5 * bias)) < 0.9 * best_error:
                 best, best_error = estimator, error
-            if conditions.amplification < _WELL_CONDITIONED:
+            if conditions.amplification < _WELL_CONDITIONED or (best and one_shot < _USUAL_NOISE):
                 break
         return best
 

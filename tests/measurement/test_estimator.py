@@ -85,6 +85,21 @@ def test_parity_settings_determine_ghz_even_with_rounded_angles(n, decimals):
     assert found.state is None and found.to_dict()["state_determined"] is False
 
 
+def test_rounding_does_not_make_aliased_settings_complete():
+    target = named_target("haar:5:2")
+    grid = np.array([(a, b) for a in np.linspace(0.2, 1.5, 7) for b in np.arange(7) * 2 * np.pi / 7])
+    histograms = np.random.default_rng(0).multinomial(
+        200, full.populations(full.leaky(target.amplitudes), grid)
+    )
+    found = analyze(Counts(5, grid.round(3), histograms), target, reconstruct=True)
+    assert found.fidelity is None and not found.state_determined
+
+
+def test_one_setting_short_is_not_enough():
+    estimators = Estimators(spiral_settings(15)[1:], np.full(14, 20), ReadoutModel(4), None)
+    assert estimators.of(projector(named_target("haar:4:1").amplitudes)) is None
+
+
 def test_repeated_rows_empty_rows_and_single_shots_change_nothing():
     target, settings, rng = named_target("haar:3:1"), spiral_settings(14), np.random.default_rng(0)
     histograms = rng.multinomial(6, full.populations(full.leaky(target.amplitudes), settings))

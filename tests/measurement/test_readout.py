@@ -218,6 +218,7 @@ def test_300_ions_are_corrected():
     assert readout_model(trap, 300).histogram(photons)[1] < 0.85 * 2000
     assert found.populations[1] == pytest.approx(1, abs=4 * found.population_stderrs[1])
     assert found.population_stderrs[1] < 0.03
+    assert found.fidelity_bounds == (0, 1)
 
 
 def test_efficiencies_must_fit_the_chain():
