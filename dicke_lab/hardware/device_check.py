@@ -64,18 +64,15 @@ class DeviceCheck:
                 f"{use}: the class of {what} is {device.kind}. Name one of class {' or '.join(kinds)}."
             )
             return None
-        if device.kind in _ON_A_CHANNEL and not isinstance(device.arguments.get("channel"), int):
-            self.errors.append(f"{use}: '{device.key}' has no RTIO channel number. Add it to its arguments.")
-            return None
-        if (
-            device.kind in _ON_A_CHANNEL
-            and self._channels.setdefault(device.arguments["channel"], device.key) != device.key
-        ):
-            channel = device.arguments["channel"]
-            self.errors.append(
-                f"'{self._channels[channel]}' and '{device.key}' are both RTIO channel {channel}. "
-                "Take the numbers from your gateware's database."
-            )
+        if device.kind in _ON_A_CHANNEL:
+            channel = device.arguments.get("channel")
+            if not isinstance(channel, int):
+                self.errors.append(f"{use}: '{device.key}' has no RTIO channel number. Add it.")
+            elif (first := self._channels.setdefault(channel, device.key)) != device.key:
+                self.errors.append(
+                    f"'{first}' and '{device.key}' are both RTIO channel {channel}. "
+                    "Take the numbers from your gateware's database."
+                )
         if listed:
             self.found[use] = str(name), device
         return device

@@ -41,7 +41,7 @@ class _Writer:
         words = {
             beam.dds: (round(beam.amplitude * FULL_ASF) << 16, ftw_of(beam.frequency_hz, self.wiring))
             for beam in beams
-            if beam.dds
+            if beam.dds and beam.frequency_hz
         }
         return list(dict.fromkeys(switch for beam in beams for switch in switches_of(beam))), words
 

@@ -77,7 +77,7 @@ class Wiring(Section):
                 "SYNC_CLK at the same point of every 8 ns. Clock the DDS at 1 GHz or 500 MHz"
             )
         frequencies_hz = {f"{role}.centre": tone.centre_hz for role, tone in self.tones.items()}
-        frequencies_hz |= {f"the beam '{beam.name}'": beam.frequency_hz for beam in self.beams}
+        frequencies_hz |= {f"the beam '{beam.name}'": beam.frequency_hz or 0 for beam in self.beams}
         for what, frequency_hz in frequencies_hz.items():
             if frequency_hz > 0.4 * self.dds_clock_hz:
                 raise ValueError(

@@ -59,7 +59,7 @@ class Tone(Output):
     passes: Literal[1, 2, 4] = 1
     phase_offset_rad: Radians = Field(default=0.0, ge=-7, le=7)
     """The phase that cables and optics add at the ions. The kernel takes it off."""
-    saturation: float | None = Field(default=None, gt=0, le=100)
+    saturation: Fraction | None = Field(default=None, gt=0, le=100)
     """The DDS amplitude at which the AOM diffracts most. Left out, the AOM is linear."""
 
     @model_validator(mode="after")
@@ -105,13 +105,13 @@ class Beam(Output):
 
     name: Name
     dds: Name | None = None
-    frequency_hz: Hertz = Field(default=0.0, ge=0, le=400e6)
+    frequency_hz: Hertz | None = Field(default=None, ge=1e6, le=400e6)
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         if self.dds is None and self.switch is None:
             raise ValueError(f"the beam '{self.name}' has no device. Give it a switch, a dds or both")
-        if (self.dds is None) != (self.frequency_hz == 0):
+        if (self.dds is None) != (self.frequency_hz is None):
             raise ValueError(f"the beam '{self.name}' needs dds and frequency together. Give both or neither")
         return self
 
@@ -167,7 +167,7 @@ class LossCheck(Section):
     duration_s: Seconds = Field(default=1e-3, ge=10e-6, le=1)
     counts: float | None = Field(default=None, gt=0, le=1e6)
     """From one cold ion in that time. Left out, ions are as bright as during detection."""
-    threshold: float | None = Field(default=None, gt=0, lt=1)
+    threshold: Fraction | None = Field(default=None, gt=0, lt=1)
     """The share of its expected counts that each detector must see."""
     patience_s: Seconds = Field(default=1.0, ge=1e-3, le=600)
     """How long to keep cooling a dim chain before the loss counts as lasting."""

@@ -4,6 +4,7 @@ Exceptions are not unwound: a kernel that raises fails the test.
 """
 
 import io
+import math
 import struct
 
 import numpy as np
@@ -58,6 +59,9 @@ class Kasli:
     def _put(self, address, layout, *values):
         self.machine.mem_write(address, struct.pack("<" + layout, *values))
 
+    def _float(self):
+        return struct.unpack("<d", struct.pack("<Q", self.machine.reg_read(cpu.UC_RISCV_REG_FA0)))[0]
+
     def _bytes(self, address, length):
         return bytes(self.machine.mem_read(address, length))
 
@@ -98,6 +102,12 @@ class Kasli:
                 return self._put(a[0], "qi?", *system.dma_retrieve(self._name(a[1], a[2])))
             case "dma_playback":
                 return system.dma_playback(long(0), a[2], a[3])
+            case "round":
+                value = self._float()
+                rounded = struct.pack("<d", math.copysign(math.floor(abs(value) + 0.5), value))
+                return self.machine.reg_write(cpu.UC_RISCV_REG_FA0, *struct.unpack("<Q", rounded))
+            case "__fixdfdi":
+                return int(self._float())
             case "memset":
                 self.machine.mem_write(a[0], bytes([a[1] & 0xFF]) * a[2])
                 return a[0]

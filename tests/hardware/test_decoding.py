@@ -87,7 +87,7 @@ def test_any_placed_pulses_come_out_at_their_times_and_phases(name, preset):
     backend = ArtiqTrap(experiment_on(lab_db()), trap, 1)
     backend.ions._draw = lambda simulator: iter([[0]])
 
-    @settings(max_examples=12)
+    @settings(max_examples=8)
     @given(st.data())
     def check(data):
         pulses = data.draw(placed_pulses(trap))

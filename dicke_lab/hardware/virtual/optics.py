@@ -92,7 +92,7 @@ class Optics:
         self._origin_ns, self.oldest_clear_ns = None, math.inf
 
     def _drives(self, beam: Beam, path: _Path) -> bool:
-        if path.dds is None:
+        if path.dds is None or beam.frequency_hz is None:
             return True
         rf = self.crate.rf[path.dds]
         frequency_hz = rf.ftw / 2**32 * self.crate.clocks_hz[path.dds]
