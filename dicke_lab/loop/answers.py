@@ -74,7 +74,7 @@ class RollCall:
             lost = betaln(hits, misses + shots) - betaln(hits, misses) < np.log(1e-6)
         else:
             # A wrong pulse area or a poor detector spreads the count. A lost ion shifts it.
-            lost = dark == 1 and counts.max() >= shots - 1 and len(counts) > 3
+            lost = 0 < dark < (len(counts) - 1) / 2 and counts.max() >= 0.75 * shots
         if lost and not full:
             raise MissingIonsError(
                 f"With every ion meant to be bright, {dark} of {len(counts) - 1} stayed dark: the chain has "

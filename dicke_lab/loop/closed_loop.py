@@ -83,7 +83,9 @@ class ClosedLoop:
         self._limit = "shots"
         self._fit_into_time(trap, compile_circuit(circuit, trap).duration_ns)
         self.shots = 0
-        self._to_verify = shots_to_verify(self.budget, circuit.n_ions)
+        # A tracked trap drifts on while the winner is being checked, so that check is kept short.
+        checked = min(self.budget, 3 * self.options.track) if self.options.track else self.budget
+        self._to_verify = shots_to_verify(checked, circuit.n_ions)
         self._to_search = self.budget - 2 * self._to_verify - ROLL_CALL_SHOTS
         self._strategy: Strategy
         if self.options.strategy == "model":

@@ -92,7 +92,7 @@ class Fit:
         fit = grown._settled(x)
         if not fit.findings.describes_counts and len(self.batches) < 3:
             # Errors far beyond the prior can leave the first fits in a false minimum.
-            starts = np.random.default_rng(len(self.batches)).standard_normal((6, len(x)))
+            starts = np.random.default_rng(len(self.batches)).standard_normal((3, len(x)))
             starts[:, len(p.ERRORS) :] = 0
             tried = [fit, *(grown._settled(2 * start) for start in starts)]
             fit = min(tried, key=lambda fit: fit._cost(fit.findings.wary.x, np.ones(len(x))))

@@ -115,16 +115,16 @@ class ModelStrategy:
         miss, doubt, slope = _outlook(*_state(model, schedule, trap), goal, estimate)
         start_miss, _, start_slope = _outlook(*_state(model, self._start, parameters.trap), goal, estimate)
         values = parameters.values(estimate.x)
+        share = float(coherent_share(values, schedule.twisting_ns * 1e-9))
         stderrs = parameters.unit * np.sqrt(estimate.covariance.diagonal())
         report = ModelReport(
             {name: (getattr(trap.calibration, name), float(stderrs[i])) for i, name in enumerate(p.ERRORS)},
             findings.spreads,
             findings.misfit_sigmas,
             findings.describes_counts,
-            start_miss - miss,
+            share * (start_miss - miss),
             float(np.sqrt((start_slope - slope) @ estimate.covariance @ (start_slope - slope))),
         )
-        share = float(coherent_share(values, schedule.twisting_ns * 1e-9))
         assured = share * (1 - miss - 3 * doubt) if findings.describes_counts else 0.0
         return Candidate(circuit, trap, stage, min(1.0, miss + doubt), assured, report)
 

@@ -19,9 +19,8 @@ from dicke_lab.pulses.schedule import Schedule
 from dicke_lab.trap.model import Trap
 
 _FIRST_COST_SHARE = 0.25
-_MOST_EVALUATIONS = 400
-# In the units of `angle_units`. benchmarks/closed_loop.py tunes these.
-_SPSA_STEP, _SPSA_GAIN, _CMA_STEP = 0.12, 0.04, 0.1
+# In the units of `angle_units`. benchmarks/closed_loop_baselines.py tunes these.
+_SPSA_STEP, _SPSA_GAIN, _CMA_STEP = 0.25, 0.04, 0.12
 _AVERAGED = 12
 
 
@@ -46,7 +45,8 @@ class PaperStrategy:
         fewest = 2 if options.optimizer in (None, "spsa") else 4 + int(3 * np.log(len(self._units)))
         self._stages = []
         for name, share in zip(names, shares, strict=True):
-            each = max(least_shots(name, circuit.n_ions), int(share * shots) // _MOST_EVALUATIONS)
+            # A larger budget buys both more evaluations and better ones.
+            each = max(least_shots(name, circuit.n_ions), round(1.5 * np.sqrt(shots)))
             if share * shots < fewest * each:
                 raise InputError(
                     f"One step on the cost '{name}' takes {fewest * each:,} shots, and the budget leaves it "

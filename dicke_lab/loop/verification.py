@@ -8,7 +8,7 @@ import numpy as np
 from dicke_lab.arrays import Integers
 from dicke_lab.backend import Request
 from dicke_lab.errors import InputError, UnplayableError
-from dicke_lab.loop.strategy import Candidate
+from dicke_lab.loop.strategy import Candidate, ModelReport
 from dicke_lab.measurement.analysis import Analysis, analyze
 from dicke_lab.measurement.counts import Counts
 from dicke_lab.measurement.fidelity_plan import plan_fidelity
@@ -90,12 +90,18 @@ def verdict(start: Analysis, winner: Analysis, candidate: Candidate) -> tuple[bo
     if abs(gain) > _CLEAR_SIGMAS * stderr:
         return gain > 0, f"{measured}."
     model = candidate.model
-    if model and expects_gain(candidate) and (model.describes_counts or gain > 0):
+    if model and expects_gain(candidate) and _borne_out(model, gain, stderr):
         return True, (
             f"{measured}, which is too close to call. The fit puts the gain at "
             f"{model.gain:.4f} ± {model.gain_stderr:.4f}."
         )
     return False, f"{measured}, which is no clear gain."
+
+
+def _borne_out(model: ModelReport, gain: float, stderr: float) -> bool:
+    """Whether the fresh shots leave room for the gain that the fit predicts."""
+    agrees = gain > model.gain - 3 * hypot(stderr, model.gain_stderr)
+    return agrees and (model.describes_counts or gain > stderr)
 
 
 def expects_gain(candidate: Candidate) -> bool:

@@ -1,0 +1,95 @@
+"""The loop's model of a schedule, against an integration of the contract's Hamiltonians."""
+
+import numpy as np
+import pytest
+
+from dicke_lab import Circuit, Layer, compile_circuit, load_trap, true_state
+from dicke_lab.loop import parameters as p
+from dicke_lab.loop.drives import circuit_drives
+from dicke_lab.loop.error_model import ErrorModel
+from dicke_lab.loop.parameters import Parameters
+from dicke_lab.loop.probes import candidates, pulses_with_offsets
+from dicke_lab.pulses.timeline import check_playable
+from dicke_lab.spin.operators import rotate_z
+from dicke_lab.trap.deviations import Deviations
+from dicke_lab.trap.document import with_values
+from tests.loop.outside_ions import OutsideIons, random_errors
+
+CIRCUIT = Circuit(5, 1.1, 0.4, (Layer(1.4, 0.7, -1.2), Layer(-0.6, 2.0, 0.5), Layer(0.01, 0.3, 0.9)))
+
+
+def model_at(trap, errors, n_ions=5, pulses=(), **more):
+    parameters = Parameters(trap, pulses)
+    values = parameters.start.copy()
+    values[: len(p.ERRORS)] = [errors.get(name, 0.0) for name in p.ERRORS]
+    values[p.WARMTH] = more.get("warmth", 0.0)
+    return ErrorModel(parameters, n_ions, (values - parameters.start) / parameters.unit)
+
+
+def spin_state(model, schedule, trap):
+    state = rotate_z(model.amplitudes(circuit_drives(schedule, trap), in_frame=True)[0], schedule.frame_rad)
+    return state @ state.conj().T
+
+
+@pytest.mark.parametrize(
+    ("preset", "changes"),
+    [
+        ("ideal", {}),
+        ("ideal-light-shift", {}),
+        ("ideal", {"gate.ramp": "3 us", "calibration.stark_shift": "900 Hz", "calibration.qubit": "200 Hz"}),
+        ("ideal", {"gate.loops": 2, "gate.loop_shape": "flipped"}),
+    ],
+)
+def test_the_model_follows_spin_and_mode_under_every_error(preset, changes):
+    trap, errors = with_values(load_trap(preset), changes), random_errors(3)
+    schedule = compile_circuit(CIRCUIT, trap)
+    exact = OutsideIons(5, errors).state(schedule.to_dict())
+    assert 1 - np.linalg.norm(CIRCUIT.state().conj() @ exact) ** 2 > 0.02
+    assert abs(spin_state(model_at(trap, errors), schedule, trap) - exact @ exact.conj().T).max() < 5e-4
+
+
+def test_an_open_loop_on_a_warm_mode_dephases_as_the_closed_form_says():
+    trap, mode_hz, phonons = load_trap("ideal-light-shift"), 1500.0, 2.0
+    schedule = compile_circuit(Circuit(2, np.pi / 2, 0.0, (Layer(1.5, 0.0, 0.0),)), trap)
+    (gate,) = (pulse for pulse in schedule.pulses if pulse.is_gate)
+    detuning_hz = 2e6 + mode_hz - gate.beat_hz
+    alpha = 2 * 20e3 * gate.amplitude / detuning_hz * np.sin(np.pi * detuning_hz * gate.duration_ns * 1e-9)
+    model = model_at(trap, {"mode_hz": mode_hz}, 2, warmth=np.sqrt(2 * phonons + 1) - 1)
+    coherence = abs(spin_state(model, schedule, trap)[0, 2])
+    assert coherence == pytest.approx(np.exp(-4 * alpha**2 * (phonons + 0.5)) / 4, rel=1e-4)
+
+
+def test_the_derivatives_predict_a_nearby_state():
+    trap = load_trap("ideal")
+    schedule = compile_circuit(CIRCUIT, trap)
+    model = model_at(trap, random_errors(1), pulses=pulses_with_offsets(schedule, trap))
+    step = 1e-3 * np.random.default_rng(0).standard_normal(len(model.x))
+    drives = circuit_drives(schedule, trap)
+    state, slopes = model.amplitudes(drives, in_frame=True)
+    moved = ErrorModel(model.parameters, 5, model.x + step).amplitudes(drives, in_frame=True)[0]
+    moved = moved * np.exp(1j * np.angle(np.vdot(moved, state)))
+    assert np.linalg.norm(moved - state - slopes @ step) < 0.01 * np.linalg.norm(moved - state)
+
+
+def test_what_the_compiler_corrects_for_is_no_error_to_the_model():
+    trap = with_values(load_trap("ideal"), {"physics.off_resonant_carrier": True, "gate.ramp": "4 us"})
+    schedule, wanted = compile_circuit(CIRCUIT, trap), CIRCUIT.state()
+    plain = true_state(schedule, load_trap("ideal")).fidelity(wanted)
+    assert plain < 0.99
+    assert np.vdot(wanted, spin_state(model_at(trap, {}), schedule, trap) @ wanted).real > 0.999
+
+
+@pytest.mark.parametrize("preset", ["ideal", "ideal-light-shift"])
+def test_every_probe_keeps_the_limits_and_is_predicted(preset):
+    errors = random_errors(2)
+    trap = with_values(load_trap(preset), {"timing.max_duration": "70 us", "gate.ramp": "3 us"})
+    trap = trap.model_copy(update={"calibration": Deviations(**random_errors(5))})
+    circuit = Circuit(3, 1.1, 0.4, CIRCUIT.layers[:1])
+    probes = candidates(compile_circuit(circuit, trap), trap, np.random.default_rng(0), refining=False)
+    model, ions = model_at(trap, errors, 3), OutsideIons(3, errors)
+    assert any("loops" in probe.label for probe in probes)
+    for probe in probes:
+        check_playable(probe.schedule.pulses, trap)
+        assert probe.schedule.duration_ns <= 70_000
+        both = model.amplitudes(probe.drives)[0], ions.state(probe.schedule.to_dict())
+        assert abs(np.subtract(*((abs(state) ** 2).sum(axis=1) for state in both))).max() < 1e-3
