@@ -31,7 +31,7 @@ CHECKPOINTS = (0, 1000, 2000, 4000, 7000, 10_000, 15_000, SHOTS)
 TUNING_TRAPS = range(100, 104)
 # z_share is the share of shots on the population fidelity, before the fidelity takes over.
 GRID = {
-    "step": (0.03, 0.06, 0.12, 0.25),
+    "step": (0.015, 0.03, 0.06, 0.12, 0.25, 0.5),
     "gain": (0.02, 0.04, 0.08, 0.16),
     "shots": (100, 200, 400),
     "z_share": (0.0, 0.25, 1.0),

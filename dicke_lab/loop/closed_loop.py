@@ -160,6 +160,7 @@ class ClosedLoop:
         if circuit != self._start.circuit:
             tuned = {"strategy": self.options.strategy, "trap": best.trap.name, "shots": self.shots}
             circuit = replace(circuit, provenance={**circuit.provenance, "closed_loop": tuned})
+        start, winner = self._fresh or (None, None)
         return LoopResult(
             circuit,
             best.trap.calibration,
@@ -169,7 +170,8 @@ class ClosedLoop:
             adopted,
             why,
             self._stopped_on if self._fresh else None,
-            *(self._fresh or (None, None)),
+            start,
+            winner,
             candidate.model,
             tuple(self._history),
         )

@@ -116,7 +116,7 @@ class Fit:
         spreads = {
             kind: sizes[kind] * p.OFFSET_UNIT for kind, gain in gains.items() if gain > _WORTH_REPORTING
         }
-        fitted = len(x) - narrow @ best.covariance.diagonal()
+        fitted = len(x) - float(narrow @ best.covariance.diagonal())
         return replace(fit, findings=Findings(best, wary, spreads, fit._misfit(x, fitted)))
 
     def _precision(self, sizes: dict[str, float]) -> Real:

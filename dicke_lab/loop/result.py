@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from dicke_lab.design.circuit import Circuit
 from dicke_lab.design.circuit_document import circuit_to_dict
 from dicke_lab.loop.strategy import ModelReport
+from dicke_lab.loop.verification import headline
 from dicke_lab.measurement.analysis import Analysis
 from dicke_lab.pulses.schedule import Schedule
 from dicke_lab.trap.deviations import Deviations
@@ -115,12 +116,9 @@ def model_verdict(model: ModelReport) -> str:
 
 
 def _measured(analysis: Analysis) -> str:
-    shots = f"on {analysis.shots:,} fresh shots"
-    if fidelity := analysis.fidelity:
-        return f"fidelity {fidelity.value:.3f} ± {fidelity.stderr:.3f} {shots}"
-    assert analysis.figures
-    value, stderr = analysis.figures.population_fidelity, analysis.figures.population_fidelity_stderr
-    return f"population fidelity {value:.3f} ± {stderr:.3f} {shots}, which cannot give the fidelity"
+    name, value, stderr = headline(analysis)
+    caveat = "" if analysis.fidelity else ", which cannot give the fidelity"
+    return f"{name} {value:.3f} ± {stderr:.3f} on {analysis.shots:,} fresh shots{caveat}"
 
 
 def _figures(analysis: Analysis | None) -> dict[str, Any] | None:

@@ -22,6 +22,8 @@ from dicke_lab.pulses.steps import Rotation
 
 _SHARE, _LARGEST_SHARE, _Z_SHARE = 0.08, 0.2, 0.1
 _CLEAR_SIGMAS = 2.0
+# A smaller gain than this is not taken on the fit's word.
+_LEAST_GAIN = 1e-3
 
 
 def shots_to_verify(budget: int, n_ions: int) -> int:
@@ -74,18 +76,20 @@ def verified(
     return first, second
 
 
+def headline(analysis: Analysis) -> tuple[str, float, float]:
+    """The name, value and standard error of the best figure that these shots give."""
+    if analysis.fidelity:
+        return "fidelity", analysis.fidelity.value, analysis.fidelity.stderr
+    assert analysis.figures
+    # A detector that cannot resolve every k gives no error bar, and twice the worst shot noise stands in.
+    stderr = analysis.figures.population_fidelity_stderr or analysis.shots**-0.5
+    return "population fidelity", analysis.figures.population_fidelity, stderr
+
+
 def verdict(start: Analysis, winner: Analysis, candidate: Candidate) -> tuple[bool, str]:
     """Whether to adopt the winner, and why. Fresh shots decide; the fit only breaks a tie."""
-    if start.fidelity and winner.fidelity:
-        name, gain = "fidelity", winner.fidelity.value - start.fidelity.value
-        stderr = hypot(winner.fidelity.stderr, start.fidelity.stderr)
-    else:
-        assert start.figures and winner.figures
-        name, gain = (
-            "population fidelity",
-            winner.figures.population_fidelity - start.figures.population_fidelity,
-        )
-        stderr = hypot(winner.figures.population_fidelity_stderr, start.figures.population_fidelity_stderr)
+    (name, before, start_stderr), (_, after, winner_stderr) = headline(start), headline(winner)
+    gain, stderr = after - before, hypot(start_stderr, winner_stderr)
     measured = f"On fresh shots the {name} changed by {gain:+.3f} ± {stderr:.3f}"
     if abs(gain) > _CLEAR_SIGMAS * stderr:
         return gain > 0, f"{measured}."
@@ -106,4 +110,4 @@ def _borne_out(model: ModelReport, gain: float, stderr: float) -> bool:
 
 def expects_gain(candidate: Candidate) -> bool:
     model = candidate.model
-    return model is not None and model.gain > max(_CLEAR_SIGMAS * model.gain_stderr, 1e-4)
+    return model is not None and model.gain > max(_CLEAR_SIGMAS * model.gain_stderr, _LEAST_GAIN)

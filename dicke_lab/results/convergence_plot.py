@@ -55,7 +55,8 @@ def convergence_figure(result: LoopResult, total_shots: int) -> Figure:
         draw_convergence(figure.subplots(), convergence_data(result), total_shots)
         return figure
     figure = new_figure(11, 5.5)
-    left, right = figure.subfigures(1, 2)
+    halves = figure.add_gridspec(1, 2)
+    left, right = (figure.add_subfigure(half) for half in (halves[0], halves[1]))
     draw_convergence(left.subplots(), convergence_data(result), total_shots)
     shots = [step.shots for step in result.history]
     *panels, spare = right.subplots(4, 2).ravel()

@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar
 
+import numpy as np
+
 from dicke_lab.hardware.experiments.base import JobExperiment
 
 if TYPE_CHECKING:
@@ -54,7 +56,12 @@ class Optimizing(JobExperiment):
         self._shown_shots, result = self.job.loop.shots, self.job.loop.result()
         for name, value in convergence_data(result).items():
             self.show(name, value, archive=name == "target" or self.worker_folder is not None)
-        fidelity = result.measured and result.measured.fidelity
+        measured, unknown = result.measured, np.full(result.circuit.n_ions + 1, np.nan)
+        self.show_detail("target_amplitudes", result.circuit.goal().amplitudes)
+        for name in ("populations", "population_stderrs"):
+            values = getattr(measured, name, None)
+            self.show(name, unknown if values is None else values)
+        fidelity = measured and measured.fidelity
         self.show("fidelity", fidelity and fidelity.value)
         self.show("fidelity_stderr", fidelity and fidelity.stderr)
         self.show("adopted", result.adopted)
@@ -62,7 +69,6 @@ class Optimizing(JobExperiment):
     def conclude(self, result: Mapping[str, Any]) -> None:
         assert self.recording is not None
         path = self.recording.writer.path
-        self.show("populations", result["populations"])
         self.show_detail("circuit", result["circuit"])
         if self.store:
             print(f"Stored: {self.job.store(path, self.real)}")
