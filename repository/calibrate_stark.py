@@ -9,3 +9,4 @@ class CalibrateStark(Calibrating, EnvExperiment):
     """Calibrate 6: Stark shift"""
 
     calibration = "stark"
+    has_span = True

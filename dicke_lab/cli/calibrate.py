@@ -31,7 +31,7 @@ HELP = {
     "twist": "Twist angle: the coupling.",
     "phase": "Gate phase: the gate's axis against the carrier's.",
 }
-_ONLY_FOR = {"span": ("ramsey", "spectrum", "loop"), "histogram": ("readout",)}
+ONLY_FOR = {"span": ("ramsey", "spectrum", "stark", "loop"), "histogram": ("readout",)}
 _FIXED_AT_THE_START = ("trap", "ions", "shots", "span", "seed")
 
 command = typer.Typer(
@@ -78,11 +78,13 @@ def _calibration(name: str) -> Callable[..., None]:
                 raise InputError("--histogram takes no shots. Leave out --shots and --resume.")
             _fit_file(histogram, trap, ions, output, store, as_json)
             return
+        if resume and name == "all" and output and output.is_file():
+            output = output.parent
         job = _saved_job(context, name, output) if resume else _new_job(name, trap, ions, shots, seed, span)
         _play(name, job, output, resume, overwrite, store, as_json)
 
     signature = inspect.signature(calibrate)
-    own = [option for key, option in signature.parameters.items() if name in _ONLY_FOR.get(key, (name,))]
+    own = [option for key, option in signature.parameters.items() if name in ONLY_FOR.get(key, (name,))]
     calibrate.__signature__ = signature.replace(parameters=own)  # type: ignore[attr-defined]
     return calibrate
 
@@ -151,13 +153,13 @@ def _play(
         check_output(path, resume, overwrite)
         if path.suffix.lower() == ".png":
             raise InputError(f"{path} would be replaced by its own plot. Give a name that ends in .h5.")
-    reports = []
+    reports: list[dict[str, Any]] = []
     job: Calibration | None = first
     while job is not None:
         path, header = paths[job.name], job.header
         # A later file of the folder may be left from an earlier run, which --overwrite was replacing.
         resumed = resume and path.is_file() and (job is first or read_run(path).header == header)
-        with resumable(f"calibrate {name}", place), progress_bar(job.name.capitalize()) as progress:
+        with resumable(f"calibrate {name}", path), progress_bar(job.name.capitalize()) as progress:
             ions = SimulatedTrap(header.trap, header.seed)
             execute(
                 job,

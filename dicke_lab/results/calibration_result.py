@@ -13,7 +13,7 @@ from dicke_lab.loop.calibrations.fit import Excitation, ScanFit, excitation, fit
 from dicke_lab.loop.calibrations.scan import Scan, believing
 from dicke_lab.measurement.readout_fit import ReadoutCalibration
 from dicke_lab.pulses.sequence import build_schedule
-from dicke_lab.pulses.steps import Rotation, Twist
+from dicke_lab.pulses.steps import Twist
 from dicke_lab.results.calibration_values import QUANTITIES
 from dicke_lab.trap.deviations import Deviations
 from dicke_lab.trap.model import Trap
@@ -125,7 +125,7 @@ def _unusable(scan: Scan, values: dict[str, float]) -> str | None:
     """A stored value must not leave the lab with a trap that no longer loads or plays."""
     try:
         Deviations(**values)
-        steps = [Rotation(np.pi), Twist(np.pi / 2), Twist(-np.pi / 2)] if "tone_imbalance" in values else []
+        steps = [Twist(np.pi / 2), Twist(-np.pi / 2)] if "tone_imbalance" in values else []
         build_schedule(scan.n_ions, steps, believing(scan.trap, values))
     except ValidationError:
         return (

@@ -49,9 +49,7 @@ class Calibration:
         span_hz = None if span_hz is None else finite(span_hz, "The span")
         trap.check_ions(n_ions)
         if reason := obstacle(self.name, trap, n_ions):
-            raise InputError(
-                f"There is no {self.name} to calibrate on the trap '{trap.name}': {reason}. Skip it."
-            )
+            raise InputError(f"Cannot calibrate {self.name} on the trap '{trap.name}': {reason}. Skip it.")
         if self.name == "readout":
             self.scan, usual = None, _READOUT_SHOTS
             self._points = [

@@ -42,7 +42,7 @@ def store_result(
         return None, f"no: '{result.trap.name}' is a preset. A trap file that extends it keeps calibrations"
     if not Path(use.trap_file).is_file():
         return None, f"no: the trap file {use.trap_file} is gone"
-    readout = result.readout and result.readout.fit.model_dump(mode="json", by_alias=True)
+    readout = result.readout.fit.model_dump(mode="json", by_alias=True) if result.readout else None
     where = f"in {history_folder(use.trap_file)}, for {'real' if real else 'simulated'} ions"
     if resumed:
         this = (

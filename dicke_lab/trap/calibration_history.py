@@ -17,6 +17,8 @@ from dicke_lab.files.atomic import storage_error
 from dicke_lab.files.documents import check_format, read_json, write_json
 from dicke_lab.files.text import PathLike
 from dicke_lab.trap.deviations import Deviations
+from dicke_lab.trap.readout import ReadoutFit
+from dicke_lab.trap.section import Section
 
 FORMAT = "dicke-lab/calibration"
 VERSION = 1
@@ -55,11 +57,17 @@ class Entry(_Record):
     @field_validator("values")
     @classmethod
     def _within_range(cls, values: dict[str, Measured]) -> dict[str, Measured]:
-        try:
-            Deviations(**{name: measured.value for name, measured in values.items()})
-        except ValidationError as error:
-            raise ValueError(_first_problem(error)) from None
+        if unknown := set(values) - set(Deviations.model_fields):
+            raise ValueError(f"{quoted(unknown.pop())} is not one of {', '.join(Deviations.model_fields)}")
+        _checked(Deviations, {name: measured.value for name, measured in values.items()})
         return values
+
+    @field_validator("readout")
+    @classmethod
+    def _a_readout_fit(cls, readout: dict[str, Any] | None) -> dict[str, Any] | None:
+        return (
+            None if readout is None else _checked(ReadoutFit, readout).model_dump(mode="json", by_alias=True)
+        )
 
     def __str__(self) -> str:
         return f"entry {self.number} ({self.source}, {self.date.astimezone(UTC):%Y-%m-%d %H:%M} UTC)"
@@ -152,6 +160,13 @@ def _entry_files(folder: Path) -> dict[int, Path]:
         return {}
     except OSError as error:
         raise InputError(f"Cannot read {folder}: {error.strerror}. Check its permissions.") from None
+
+
+def _checked(section: type[Section], fields: dict[str, Any]) -> Section:
+    try:
+        return section.model_validate(fields)
+    except ValidationError as error:
+        raise ValueError(_first_problem(error)) from None
 
 
 def _first_problem(error: ValidationError) -> str:

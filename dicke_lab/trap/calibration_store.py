@@ -182,7 +182,7 @@ def _entries_for(history: Sequence[Entry], real: bool | None) -> list[Entry]:
 
 def _same_state(one: Target, other: Target) -> bool:
     """Not by name, since a target file can be edited or renamed."""
-    return one.n_ions == other.n_ions and abs(np.vdot(one.amplitudes, other.amplitudes)) > 1 - 1e-12
+    return one.n_ions == other.n_ions and bool(abs(np.vdot(one.amplitudes, other.amplitudes)) > 1 - 1e-12)
 
 
 def _figures(trap: Trap, name: str) -> dict[str, Any]:

@@ -31,7 +31,6 @@ class ToneBalance(TabulatedScan):
     x_unit = 1e-6
     series_names = ("from |0⟩: blue", "from |1⟩: red")
     advice = "Calibrate rabi and spectrum first, and check noise.phonons and gate.coupling."
-    default_shots = 8000
     search_steps = 9
 
     @staticmethod
@@ -41,6 +40,8 @@ class ToneBalance(TabulatedScan):
     def plan(self) -> Iterator[Point]:
         trap, force = self.trap, Force(self.trap, self.n_ions)
         self.unknowns = (Unknown("tone_imbalance", 0.3, precision=0.02), Unknown("coupling", 0.05), WARMTH)
+        # A warm mode answers to both tones, which hides their difference.
+        self.default_shots = round(8 * min(thermal_spread(trap), 4)) * 1000
         beat_hz = np.array([force.mode_hz])
         effective = force.effective(np.array([[_AMPLITUDE]]), beat_hz).item()
         self._rate_per_s = math.tau * force.coupling_hz * effective

@@ -18,7 +18,8 @@ _DETECTION = (Unknown("contrast", 0.3), Unknown("offset", 0.1))
 MODEL_TOLERANCE = 0.015
 """In the share of ions. No real trap follows a closed form more closely, and more shots must not fail it."""
 LEAST_P_VALUE = 1e-5
-LEAST_CONTRAST = 0.4
+MOST_NUISANCE = 3.5
+"""In its expected size. A fit that needs more is explaining something else."""
 # In χ²: five standard deviations over the next best value, and ten over no signal at all.
 _LEAST_LEAD, _LEAST_SIGNAL = 25.0, 100.0
 _STARTS = 3
@@ -77,10 +78,14 @@ def fit_scan(scan: Scan, data: Excitation) -> ScanFit:
         return _shares(scan, scan.x, scan.series, dict(zip(names, (scaled * sizes).tolist(), strict=True)))
 
     def solve(start: Real, noise: Real | float) -> OptimizeResult:
-        def residuals(scaled: Real) -> Real:
-            return np.concatenate([(shares(scaled) - data.mean) / noise, scaled[held]])
+        def residuals(step: Real) -> Real:
+            return np.concatenate([(shares(start + step) - data.mean) / noise, (start + step)[held]])
 
-        return least_squares(residuals, start, bounds=(-reach, reach), max_nfev=40, ftol=1e-6)
+        # From exactly zero: SciPy's first step is as long as the start, so from 1e-16 it would never move.
+        bounds = (-reach - start, reach - start)
+        fit = least_squares(residuals, np.zeros_like(start), bounds=bounds, max_nfev=40, ftol=1e-5)
+        fit.x = start + fit.x
+        return fit
 
     typical = math.sqrt(np.mean(data.stderr**2))
     rough, *rivals = sorted((solve(x, typical) for x in _starts(scan, data, names)), key=lambda fit: fit.cost)
@@ -92,15 +97,19 @@ def fit_scan(scan: Scan, data: Excitation) -> ScanFit:
     variances = np.concatenate([excess * (data.stderr / noise) ** 2, np.ones(held.sum())])
     errors = np.sqrt(np.linalg.pinv(best.jac) ** 2 @ variances)
     signal = (np.sum((data.mean - data.mean.mean()) ** 2) - np.sum(misses**2)) / typical**2
+    if scan.wraps:
+        best.x[0] = math.remainder(best.x[0], 2)
     values, stderrs = (dict(zip(names, (x * sizes).tolist(), strict=True)) for x in (best.x, errors))
 
     problem = None
-    if signal < _LEAST_SIGNAL or 1 - values["contrast"] < LEAST_CONTRAST:
+    if signal < _LEAST_SIGNAL or 1 - values["contrast"] < scan.least_contrast:
         problem = f"The counts show too little of the expected signal. {scan.advice} Or take more shots."
     elif chdtrc(dof, np.sum(misses**2 / (noise**2 + MODEL_TOLERANCE**2))) < LEAST_P_VALUE:
         problem = (
             f"The model does not fit: χ² is {chi_squared:.0f} for {dof} degrees of freedom. {scan.advice}"
         )
+    elif np.abs(best.x[held]).max() > MOST_NUISANCE:
+        problem = f"The model fits only if the trap is far from its file in another way. {scan.advice}"
     elif not scan.wraps and np.abs(best.x[~held]).max() > 1:
         problem = f"The fitted value lies outside the range that this scan can vouch for. {scan.advice}"
     elif any(_is_rival(scan, rough, other, errors[0], excess) for other in rivals):
@@ -138,7 +147,9 @@ def _starts(scan: Scan, data: Excitation, names: list[str]) -> list[Real]:
     match = curves @ data.mean / (np.linalg.norm(curves, axis=1) + 1e-12)
     around = np.pad(match, 1, constant_values=-np.inf)
     peaks = np.flatnonzero((match >= around[:-2]) & (match >= around[2:]))
-    return [grid[peak] * np.eye(len(names))[0] for peak in peaks[np.argsort(-match[peaks])][:_STARTS]]
+    best, *others = peaks[np.argsort(-match[peaks])][:_STARTS]
+    chosen = [best, *(peak for peak in others if match[peak] > match[best] / 2)]
+    return [grid[peak] * np.eye(len(names))[0] for peak in chosen]
 
 
 def _is_rival(scan: Scan, best: OptimizeResult, other: OptimizeResult, stderr: float, excess: float) -> bool:

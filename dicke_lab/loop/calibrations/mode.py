@@ -7,11 +7,11 @@ import numpy as np
 
 from dicke_lab.arrays import Real
 from dicke_lab.loop.calibrations.gate_trains import WARMTH, GateTrains, across_force, thermal_spread
-from dicke_lab.loop.calibrations.scan import Point, TabulatedScan, Unknown, Values
+from dicke_lab.loop.calibrations.scan import ONE_ION, Point, TabulatedScan, Unknown, Values
 from dicke_lab.pulses.force import Force
-from dicke_lab.pulses.sequence import Step
 from dicke_lab.pulses.steps import Drive, Twist
 from dicke_lab.trap.chain import chain_modes
+from dicke_lab.trap.model import Trap
 
 
 class _ModeScan(TabulatedScan):
@@ -67,22 +67,30 @@ class LoopClosure(_ModeScan):
     x_label = "trial mode − believed mode (kHz)"
     series_names = ("opposite twists",)
     advice = "Calibrate spectrum, balance and stark first, or give a wider span."
+    # Far from the mode, twists that differ by π give a shallower dip of the same shape.
+    least_contrast = 0.75
+
+    @staticmethod
+    def obstacle(trap: Trap, n_ions: int) -> str | None:
+        return ONE_ION if n_ions == 1 else None
 
     def plan(self) -> Iterator[Point]:
         coupling_hz = Force(self.trap, self.n_ions).coupling_hz
         span_hz = self.span_hz(coupling_hz / 5, coupling_hz)
         choices = [(math.pi / 2, pairs) for pairs in (6, 4, 3, 2)]
         choices += [(math.pi / 2 * 0.7**step, 1) for step in range(10)]
-        trials = [across_force(self.trap, [Twist(twist), Twist(-twist)] * pairs) for twist, pairs in choices]
-        steps = self._half_way_down(trials, span_hz / 2.2)
+        gates = self._half_way_down([[Twist(t), Twist(-t)] * pairs for t, pairs in choices], span_hz / 2.2)
         shifts_hz = np.linspace(-span_hz, span_hz, 21)
-        schedules = [self.schedule(steps, mode_hz=shift_hz) for shift_hz in shifts_hz]
+        schedules = [
+            self.schedule(across_force(self.trap, gates, flipped=index % 2 == 1), mode_hz=shift_hz)
+            for index, shift_hz in enumerate(shifts_hz)
+        ]
         self._trains = GateTrains(self.trap, self.n_ions, schedules)
         self._trains.compiled_for(np.zeros(len(schedules)), shifts_hz)
         self._search(span_hz, span_hz / 25)
         return (Point(x, 0, schedule) for x, schedule in zip(shifts_hz, schedules, strict=True))
 
-    def _half_way_down(self, trials: list[list[Step]], shift_hz: float) -> list[Step]:
+    def _half_way_down(self, trials: list[list[Twist]], shift_hz: float) -> list[Twist]:
         """The shortest trial that loses about half its signal at `shift_hz`, or else the longest."""
         trains = GateTrains(self.trap, self.n_ions, [self.schedule(steps) for steps in trials])
         trains.compiled_for(np.zeros(len(trials)))

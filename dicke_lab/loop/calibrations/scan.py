@@ -16,6 +16,8 @@ from dicke_lab.trap.units import FREQUENCY
 
 Values = Mapping[str, float]
 
+ONE_ION = "it is measured with twists, which do nothing to one ion"
+
 
 @dataclass(frozen=True)
 class Point:
@@ -46,13 +48,14 @@ class Scan:
     x_unit: ClassVar[float] = 1.0
     """The size of the unit in `x_label`."""
     series_names: ClassVar[tuple[str, ...]]
-    default_shots: ClassVar[int] = 4000
+    default_shots = 4000
     advice: ClassVar[str]
     """What to try when the counts do not show the expected signal."""
     wraps: ClassVar[bool] = False
     """Whether the two ends of the search are the same."""
     steered: ClassVar[bool] = False
     """Whether the first series is played first, and `steer` then plans the second again."""
+    least_contrast: ClassVar[float] = 0.4
     search_steps = 101
     unknowns: tuple[Unknown, ...]
 

@@ -6,10 +6,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from dicke_lab.arrays import Integers, Real
+from dicke_lab.loop.calibrations.gate_trains import thermal_spread
 from dicke_lab.loop.calibrations.scan import Point, Scan, Unknown, Values
+from dicke_lab.pulses.sequence import Step
 from dicke_lab.pulses.steps import Rotation, Twist
 
-_GROUPS = 7
+_GROUPS = 5
+_REACH_TURNS = 0.35
+"""The most phase that the short train may show."""
 _AXES_RAD = np.linspace(-math.pi, math.pi, 12, endpoint=False)
 
 
@@ -23,26 +27,26 @@ class StarkShift(Scan):
     title = "Stark shift"
     x_label = "axis of the second π/2 pulse (rad)"
     series_names = ("4 gates, as believed", f"{4 * _GROUPS} gates, corrected")
-    advice = "Calibrate ramsey, spectrum and balance first, and check gate.stark_shift."
+    advice = "Calibrate ramsey, spectrum and balance first. If the shift is further off, give a wider span."
     steered = True
     search_steps = 201
 
     def plan(self) -> Iterator[Point]:
-        # A twist turns spins near its axis by N·φ.
-        twist = min(0.2, 1.2 / self.n_ions)
-        # Unequal twists, so that a whole turn of the short train is none of the long one.
-        self._trains = [_group(0.75 * twist), _group(twist) * _GROUPS]
-        self._exposures_s = np.array(
-            [
-                sum(p.amplitude**2 * p.duration_ns for p in self.schedule(t).pulses) * 1e-9
-                for t in self._trains
-            ]
-        )
-        self._assumed_hz = np.zeros(2)
-        short_s, long_s = self._exposures_s.tolist()
+        # A twist hides the shift as it turns spins near its axis by N·φ, and as it entangles a warm mode.
+        twist = min(0.2 / thermal_spread(self.trap), 1.2 / self.n_ions)
+        span_hz = self.span_hz(self.trap.gate.coupling_hz / 4, 10 * self.trap.gate.coupling_hz)
+        while span_hz * self._exposure_s(_group(twist)) > _REACH_TURNS:
+            twist /= 1.2
+        long = _group(twist) * _GROUPS
+        long_s = self._exposure_s(long)
+        # Far from a simple ratio, so that whole turns of the short train show in the long one.
+        shorts = (_group(share * twist) for share in np.linspace(0.65, 1, 15).tolist())
+        short = min(shorts, key=lambda train: abs(long_s / self._exposure_s(train) % 1 - 0.38))
+        self._trains, self._assumed_hz = [short, long], np.zeros(2)
+        self._exposures_s = np.array([self._exposure_s(short), long_s])
         self.unknowns = (
-            Unknown("stark_shift_hz", 0.4 / short_s, precision=0.02 / long_s),
-            Unknown("hidden", 0.1),
+            Unknown("stark_shift_hz", _REACH_TURNS / self._exposure_s(short), precision=0.02 / long_s),
+            Unknown("hidden", 0.04),
             Unknown("decay", 1.0),
         )
         for series in (0, 1):
@@ -58,9 +62,17 @@ class StarkShift(Scan):
         phase = math.tau * left_hz * exposure_s * (1 - values["hidden"])
         return np.cos(x - phase) * np.exp(-values["decay"] * exposure_s / self._exposures_s[1])
 
+    def _exposure_s(self, train: list[Twist]) -> float:
+        """∫A² dt: the time at full drive that gives the same light shift."""
+        return sum(pulse.amplitude**2 * pulse.duration_ns for pulse in self.schedule(train).pulses) * 1e-9
+
     def _fringe(self, series: int) -> Iterator[Point]:
         for axis_rad in _AXES_RAD.tolist():
-            steps = [Rotation(math.pi / 2), *self._trains[series], Rotation(math.pi / 2, axis_rad)]
+            steps: list[Step] = [
+                Rotation(math.pi / 2),
+                *self._trains[series],
+                Rotation(math.pi / 2, axis_rad),
+            ]
             yield Point(axis_rad, series, self.schedule(steps, stark_shift_hz=self._assumed_hz[series]))
 
 

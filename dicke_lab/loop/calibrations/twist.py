@@ -7,13 +7,21 @@ import numpy as np
 
 from dicke_lab.arrays import Integers, Real
 from dicke_lab.loop.calibrations.gate_trains import WARMTH, GateTrains, across_force, thermal_spread
-from dicke_lab.loop.calibrations.scan import DECAY, Point, Scan, TabulatedScan, Unknown, Values, decay
+from dicke_lab.loop.calibrations.scan import (
+    DECAY,
+    ONE_ION,
+    Point,
+    Scan,
+    TabulatedScan,
+    Unknown,
+    Values,
+    decay,
+)
 from dicke_lab.pulses.steps import Rotation, Twist
 from dicke_lab.trap.model import Trap
 
 _SIGNS = (1, -1)
 _SIDES = ("beat below the mode", "beat above the mode")
-_ONE_ION = "a twist does nothing to one ion"
 
 
 class TwistAngle(TabulatedScan):
@@ -30,17 +38,17 @@ class TwistAngle(TabulatedScan):
 
     @staticmethod
     def obstacle(trap: Trap, n_ions: int) -> str | None:
-        return _ONE_ION if n_ions == 1 else None
+        return ONE_ION if n_ions == 1 else None
 
     def plan(self) -> Iterator[Point]:
         count = max(16, math.ceil(10 * math.sqrt(self.n_ions - 1)))
         twists = np.linspace(0, 2.25 * math.pi, count + 1)[1:]
         points = []
         for series, sign in enumerate(_SIGNS):
-            for twist in twists:
+            for index, twist in enumerate(twists, start=series):
                 # In gates no larger than a circuit's.
                 gates = math.ceil(twist / (math.pi / 2))
-                steps = across_force(self.trap, [Twist(sign * twist / gates)] * gates)
+                steps = across_force(self.trap, [Twist(sign * twist / gates)] * gates, flipped=index % 2 == 1)
                 points.append(Point(twist, series, self.schedule(steps)))
         self._trains = GateTrains(self.trap, self.n_ions, [point.schedule for point in points])
         self._trains.compiled_for(np.outer(_SIGNS, twists).ravel())
@@ -80,7 +88,7 @@ class GatePhase(Scan):
     def obstacle(trap: Trap, n_ions: int) -> str | None:
         if trap.gate.kind != "ms":
             return "a light-shift gate acts along z, whatever its phase"
-        return _ONE_ION if n_ions == 1 else None
+        return ONE_ION if n_ions == 1 else None
 
     def plan(self) -> Iterator[Point]:
         self._twist = math.pi / 2 / (self.n_ions - 1)
@@ -89,7 +97,7 @@ class GatePhase(Scan):
         # Most points near the axis, where the slope is.
         for direction in math.pi / 2 * (0.25 * even + 0.7 * even**3):
             for series, sign in enumerate(_SIGNS):
-                steps = [Rotation(math.pi / 2, direction - math.pi / 2), Twist(sign * self._twist)]
+                steps = (Rotation(math.pi / 2, direction - math.pi / 2), Twist(sign * self._twist))
                 yield Point(direction, series, self.schedule(steps))
 
     def signal(self, x: Real, series: Integers, values: Values) -> Real:
