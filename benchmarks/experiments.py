@@ -33,7 +33,6 @@ class Clock(EnvExperiment):
 TIMED = """
 import time
 from dicke_lab.hardware.experiments.session import Session
-from dicke_lab.measurement.plan import trap_time_s
 
 spent = [0.0, 0.0]
 
@@ -48,8 +47,8 @@ def timed(method):
     return wrapper
 
 def report(self):
-    job = self.job
-    shots_s = trap_time_s(job.header.trap, job.total_shots, 0.0)
+    job, trap = self.job, self.job.header.trap
+    shots_s = job.total_shots * (trap.wiring.preparation_s + trap.readout.duration_s)
     self.set_dataset("spent", [job.total_shots, shots_s, *spent], broadcast=True)
 
 Session.ask, Session.tell = timed(Session.ask), timed(Session.tell)

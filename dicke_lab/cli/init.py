@@ -15,6 +15,9 @@ or with live plots, in two terminals:
   artiq_master
   artiq_dashboard --db-file dashboard.pyon
 Then describe your trap in trap.toml, and point device_db.py at your crate."""
+_NEXT_ON_OWN_DEVICES = """
+device_db.py is yours, so the experiments here run on the core that it names. Describe your trap in
+trap.toml and run `dicke-lab check` first. To rehearse on the virtual core, init an empty folder."""
 
 
 def command(
@@ -24,7 +27,7 @@ def command(
     """Make a working ARTIQ lab folder. Files that exist are never replaced."""
     from dicke_lab.errors import DickeLabError, notice
     from dicke_lab.hardware.backend import require_artiq
-    from dicke_lab.hardware.lab_folder import create_lab, template_folder
+    from dicke_lab.hardware.lab_folder import DASHBOARD_FILE, create_lab, template_folder
 
     files = create_lab(folder)
     if as_json:
@@ -34,9 +37,9 @@ def command(
         for outcome, names in vars(files).items():
             for name in names:
                 say(f"  {outcome:<10}{name}")
-        if files.kept:
+        if set(files.kept) - {DASHBOARD_FILE}:
             say(f"Files that were kept are yours. Ours are in {template_folder()}, to compare.")
-        say(_NEXT)
+        say(_NEXT_ON_OWN_DEVICES if "device_db.py" in files.kept else _NEXT)
     try:
         require_artiq()
     except DickeLabError as missing:

@@ -114,7 +114,8 @@ class Scan:
             if self.measure == "fidelity" and found.fidelity:
                 score = found.fidelity.value, found.fidelity.stderr
             elif self.measure == "z" and found.figures:
-                score = found.figures.population_fidelity, found.figures.population_fidelity_stderr
+                stderr = found.figures.population_fidelity_stderr
+                score = found.figures.population_fidelity, nothing if stderr is None else stderr
             self.points.append(Point(self.values[index], [float(p) for p in populations], *score))
 
     def summary(self) -> dict[str, Any]:

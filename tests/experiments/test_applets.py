@@ -51,6 +51,5 @@ def test_the_photon_histogram_stays_small_and_loses_no_reading():
     histogram = PhotonHistogram()
     for batch in batches:
         histogram.add([(None, Shots(batch))])
-    edges = histogram.width * np.arange(len(histogram.readings) + 1)
     assert len(histogram.readings) <= 500
-    assert histogram.readings.tolist() == np.histogram(np.concatenate(batches), edges)[0].tolist()
+    assert histogram.readings.tolist() == np.histogram(np.concatenate(batches), histogram.edges)[0].tolist()

@@ -21,6 +21,8 @@ from tests.experiments.harness import CHECKOUT, LOSSY_TRAP
 pytestmark = pytest.mark.artiq
 
 FLIP = Circuit(2, np.pi, 0.0, ())
+# test_calibrate.py runs each of the calibrations.
+NOT_CALIBRATIONS = {p.name for p in CHECKOUT.glob("repository/*.py") if not p.name.startswith("calibrate_")}
 QUICK = {"target": "ghz:2", "measure": "z", "shots": 30}
 
 
@@ -31,6 +33,14 @@ def small_batches(monkeypatch):
 
 def photons(path):
     return np.concatenate([shots.photons for _, shots in read_run(path).records]).tolist()
+
+
+def use_artiqs_own_core(lab):
+    """With no host, so that it can connect to nothing."""
+    database = lab.folder / "device_db.py"
+    text = database.read_text("utf-8")
+    assert "host=CRATE" in text
+    database.write_text(text.replace("CRATE = None", "CRATE = 1").replace("host=CRATE", "host=None"), "utf-8")
 
 
 def stop_after_one_batch(lab):
@@ -149,10 +159,15 @@ def test_a_scaled_argument_given_in_the_dashboards_unit_is_caught():
     ],
 )
 def test_what_is_meant_for_simulated_ions_never_reaches_a_crate(lab, file, arguments, message):
-    database = lab.folder / "device_db.py"
-    database.write_text(database.read_text("utf-8").replace("CRATE = None", 'CRATE = "127.0.0.1"'), "utf-8")
+    use_artiqs_own_core(lab)
     with pytest.raises(SystemExit, match=message):
         lab.run(file, **arguments)
+
+
+def test_a_core_that_silently_plays_nothing_is_reported(lab):
+    use_artiqs_own_core(lab)
+    with pytest.raises(SystemExit, match="host"):
+        lab.run("prepare_state.py", **QUICK)
 
 
 def test_a_stopped_run_resumes_from_its_file_with_its_own_settings(lab, small_batches):
@@ -265,7 +280,7 @@ def test_under_artiq_run_a_lasting_loss_ends_with_the_cause(lab):
 
 
 @pytest.mark.filterwarnings("ignore:.*found in sys.modules")
-@pytest.mark.parametrize("file", sorted(path.name for path in CHECKOUT.glob("repository/*.py")))
+@pytest.mark.parametrize("file", ["calibrate_rabi.py", *sorted(NOT_CALIBRATIONS)])
 def test_every_experiment_of_a_new_lab_runs_and_feeds_its_applets(lab, file, monkeypatch):
     from artiq.language.environment import TraceArgumentManager
     from artiq.tools import file_import, is_public_experiment
@@ -277,6 +292,8 @@ def test_every_experiment_of_a_new_lab_runs_and_feeds_its_applets(lab, file, mon
     kind(({}, None, traced, {}))
     assert all(tooltip for _, _, tooltip in traced.requested_args.values())
     small = {"shots": 400, "shots_per_setting": 5, "shots_per_point": 20, "target": "ghz:2"}
+    if file == "calibrate_rabi.py":
+        small = {"shots": 2000, "ions": 2}
     datasets = lab.run(file, **{key: value for key, value in small.items() if key in traced.requested_args})
     assert datasets["dicke.status"] == b"finished"
     assert read_run("artiq.h5").result is not None

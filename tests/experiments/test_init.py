@@ -26,7 +26,9 @@ def test_a_labs_files_are_never_replaced(cli, tmp_path):
     report = cli("init", ".", "--json").json
     assert (report["kept"], report["written"]) == (["device_db.py"], ["repository/tomography.py"])
     assert (tmp_path / "device_db.py").read_text() == "device_db = {}"
-    assert re.search(r"kept +device_db.py", cli("init", ".").out)
+    printed = cli("init", ".").out
+    assert re.search(r"kept +device_db.py", printed)
+    assert "artiq_run" not in printed, "it would drive the lab's own crate"
 
 
 @pytest.mark.parametrize("folder", ["taken", "taken/lab", "x" * 5000])

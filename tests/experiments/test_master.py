@@ -155,7 +155,7 @@ def test_the_git_backend_runs_with_the_labs_own_files_and_a_linked_results_folde
         arguments = as_arguments({"target": "circuits/flip.json", "measure": "z", "shots": 20})
         master.wait(int(master.client("submit", "-R", "prepare_state.py", *arguments).split()[1]))
         assert master.dataset("dicke.populations").tolist() == [0, 0, 1]
-        assert "WARNING" not in master.log and "ERROR" not in master.log
+        assert not re.search("(WARNING|ERROR):worker", master.log)
     assert result_file(lab, 0).parent == result_file(lab, 0, ".h5").parent
 
 

@@ -59,7 +59,7 @@ def _number(value: Any, description: Mapping[str, Any], what: str) -> float:
     lowest = -math.inf if description["min"] is None else description["min"]
     highest = math.inf if description["max"] is None else description["max"]
     if description["type"] == "int":
-        return whole_number(what, value, max(lowest, -LARGEST_INT32), min(highest, LARGEST_INT32))
+        return whole_number(what, value, int(max(lowest, -LARGEST_INT32)), int(min(highest, LARGEST_INT32)))
     number = finite(value, what)
     if lowest <= number <= highest:
         return number

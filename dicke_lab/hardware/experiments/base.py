@@ -13,6 +13,7 @@ from dicke_lab.hardware.applets import layout
 from dicke_lab.hardware.experiments.arguments import count
 from dicke_lab.hardware.experiments.datasets import PREFIX, storable
 from dicke_lab.hardware.experiments.environment import LabEnvironment, logger
+from dicke_lab.hardware.experiments.photons import PhotonHistogram
 from dicke_lab.hardware.lab_folder import TRAP_FILE, result_path
 
 if TYPE_CHECKING:
@@ -34,7 +35,7 @@ class JobExperiment(LabEnvironment):
     kinds: ClassVar[tuple[str, ...]] = ()
     """The kinds of result file that it can resume."""
     applets: ClassVar[Mapping[str, str]] = {}
-    """Each window's title, and its module in dicke_lab.hardware.applets."""
+    """Besides the photon histogram: each window's title, and its module in dicke_lab.hardware.applets."""
     concludes_in_run: ClassVar[bool] = False
     """Hold the trap until the result is worked out, because the next experiment needs it."""
 
@@ -135,7 +136,7 @@ class JobExperiment(LabEnvironment):
         self.show("total_shots", self.job.total_shots)
         self._on_batch(())
         self.show("status", "running")
-        for title, module in self.applets.items():
+        for title, module in {layout.TITLES["photons"]: "photons", **self.applets}.items():
             self.ccb.issue("create_applet", title, layout.command(module), group=layout.GROUP)
 
     def after_failure(self) -> str:
@@ -165,9 +166,9 @@ class JobExperiment(LabEnvironment):
         while True:
             path = resume or result_path(type(self).__name__, self.scheduler.rid, self.worker_folder)
             self.recording = recording = start(self.job, path, resume=bool(resume), backend=self._backend)
-            recording.on_batch = self._on_batch
+            recording.on_batch, self._photons = self._on_batch, PhotonHistogram()
             try:
-                self.publish(recording.writer.records)
+                self._on_batch(recording.writer.records)
                 self._session.play(recording)
             except TerminationRequested:
                 self._stopped = True
@@ -183,6 +184,9 @@ class JobExperiment(LabEnvironment):
 
     def _on_batch(self, records: "Sequence[Record]") -> None:
         self.publish(records)
+        self._photons.add(records)
+        self.show_detail("photon_bins", self._photons.edges)
+        self.show_detail("photon_histogram", self._photons.readings)
         self.show("shots", self.recording and self.recording.shots)
 
     def _sum_up(self, recording: "Recording") -> None:

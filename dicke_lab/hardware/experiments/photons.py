@@ -1,4 +1,4 @@
-"""The running histogram of photon counts that every experiment can show."""
+"""The running histogram of photon counts that every experiment shows."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 if TYPE_CHECKING:
-    from dicke_lab.hardware.experiments.base import JobExperiment
     from dicke_lab.results.run import Record
 
 _MOST_BINS = 500
@@ -29,6 +28,6 @@ class PhotonHistogram:
             new[: len(self.readings)] += self.readings
             self.readings = new
 
-    def show(self, experiment: "JobExperiment") -> None:
-        experiment.show_detail("photon_bins", self.width * np.arange(len(self.readings) + 1))
-        experiment.show_detail("photon_histogram", self.readings)
+    @property
+    def edges(self) -> np.ndarray:
+        return self.width * np.arange(len(self.readings) + 1)

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from dicke_lab.hardware.experiments.base import JobExperiment
-from dicke_lab.hardware.experiments.photons import PhotonHistogram
 
 if TYPE_CHECKING:
     from dicke_lab.measurement.analysis import Analysis
@@ -22,7 +21,7 @@ class Preparing(JobExperiment):
     """Takes the arguments `target`, `measure` and `shots`."""
 
     kinds = ("prepare",)
-    applets: ClassVar = {"Photon counts": "photons", "Populations": "populations", "Husimi Q": "husimi"}
+    applets: ClassVar = {"Populations": "populations", "Husimi Q": "husimi"}
     job: "Preparation"
 
     def plan(self, n_ions: int) -> tuple[str, int | None]:
@@ -44,7 +43,6 @@ class Preparing(JobExperiment):
         return Preparation.from_header(header)
 
     def prepare(self) -> None:
-        self._photons = PhotonHistogram()
         self._histograms: dict[tuple[float, float], np.ndarray] = {}
         self._shots = self._estimated_at = 0
         self._estimate: Analysis | None = None
@@ -56,7 +54,6 @@ class Preparing(JobExperiment):
 
         header = self.job.header
         readout = readout_model(header.trap, header.n_ions)
-        self._photons.add(records)
         for request, shots in records:
             earlier = self._histograms.get(request.setting, 0)
             self._histograms[request.setting] = earlier + readout.histogram(shots.photons)
@@ -65,7 +62,6 @@ class Preparing(JobExperiment):
             self.show_detail("circuit", header.circuit and circuit_to_dict(header.circuit))
             self.show("target", self.job.target.name)
             self.show_detail("target_amplitudes", self.job.target.amplitudes)
-        self._photons.show(self)
         self.show_detail("settings", np.reshape(list(self._histograms), (-1, 2)), "rad")
         counts = np.array(list(self._histograms.values()), dtype=np.int64)
         self.show_detail("counts", counts.reshape(-1, header.n_ions + 1))

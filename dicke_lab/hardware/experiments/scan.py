@@ -7,7 +7,6 @@ import numpy as np
 
 from dicke_lab.errors import InputError
 from dicke_lab.hardware.experiments.base import JobExperiment
-from dicke_lab.hardware.experiments.photons import PhotonHistogram
 
 if TYPE_CHECKING:
     from dicke_lab.results.run import Record, RunHeader
@@ -19,7 +18,7 @@ class Scanning(JobExperiment):
     """Takes `target`, `parameter`, `values`, `unit`, `relative`, `measure` and `shots_per_point`."""
 
     kinds = ("scan",)
-    applets: ClassVar = {"Photon counts": "photons", "Scan": "scan"}
+    applets: ClassVar = {"Scan": "scan"}
     job: "Scan"
 
     def make_job(self, trap: "Trap") -> "Scan":
@@ -46,14 +45,8 @@ class Scanning(JobExperiment):
     def playing_trap(self) -> "Trap":
         return self.job.playing_trap
 
-    def prepare(self) -> None:
-        self._photons = PhotonHistogram()
-        super().prepare()
-
     def publish(self, records: "Sequence[Record]") -> None:
         scan, points = self.job, self.job.points
-        self._photons.add(records)
-        self._photons.show(self)
         if not records:
             self.show("scan.target", scan.target.name)
             self.show("scan.parameter", scan.parameter.label)
