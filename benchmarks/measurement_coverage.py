@@ -93,7 +93,7 @@ def study(name: str, case: str, runs: int) -> None:
     )
 
 
-def main(runs: int = 1000) -> None:
+def main(runs: int = 500) -> None:
     print(
         "| Case | Target | Runs | Truth | Stated error | Scatter | Bias/error | Coverage |\n"
         + "|---" * 8
@@ -106,12 +106,12 @@ def main(runs: int = 1000) -> None:
         "perfect state, 20 a setting, no readout error",
     ):
         for name in TARGETS:
-            study(name, case, runs)
+            study(name, case, 3 * runs if case == "4,000 shots" else runs)
     study("ruskai:1", "300 shots", runs)
     study("ghz:8", "nearly perfect, 300 shots, no readout error", runs)
     study("ruskai:1", "one PMT", runs)
-    study("ruskai:1", "calibrated anew each run", runs // 4)
-    study("ruskai:1", "one PMT, calibrated anew each run", runs // 4)
+    study("ruskai:1", "calibrated anew each run", 2 * runs // 5)
+    study("ruskai:1", "one PMT, calibrated anew each run", 2 * runs // 5)
 
 
 if __name__ == "__main__":

@@ -87,7 +87,7 @@ class Estimators:
     def _tuned(
         self, observable: Observable, conditions: Conditions, start: Real
     ) -> tuple[LinearEstimator, float]:
-        unknowns = conditions.improve(start, self._covariances)
+        unknowns = conditions.improve(start, self._covariances, 200 if self.n_ions <= 24 else 50, 2e-5)
         offset, bias = self._error_range(observable, conditions.measured(unknowns))
         moments = conditions.moment_weights(unknowns)
         weights = moments @ count_polynomials(self.n_ions) - offset / len(moments)

@@ -65,7 +65,7 @@ class Conditions:
             result[self._rows[parity], parity::2] = self._solve(parity, sides)
         return result
 
-    def improve(self, unknowns: Real, covariances: Real, steps: int = 200, tolerance: float = 2e-5) -> Real:
+    def improve(self, unknowns: Real, covariances: Real, steps: int, tolerance: float) -> Real:
         """Lower Σ_s a_sᵀ covariances[s] a_s / share_s. The order 0 is a constant, and stays as it is."""
         count = len(self.root_shares)
         scale = np.einsum("s,sll->l", self.root_shares[:, 0] ** 2, covariances)

@@ -87,7 +87,7 @@ def test_parity_settings_determine_ghz_even_with_rounded_angles(n, decimals):
 
 def test_rounding_does_not_make_aliased_settings_complete():
     target = named_target("haar:5:2")
-    grid = np.array([(a, b) for a in np.linspace(0.2, 1.5, 7) for b in np.arange(7) * 2 * np.pi / 7])
+    grid = np.array([(a, b) for a in np.linspace(0.2, 1.5, 7) for b in np.arange(6) * 2 * np.pi / 6])
     histograms = np.random.default_rng(0).multinomial(
         200, full.populations(full.leaky(target.amplitudes), grid)
     )

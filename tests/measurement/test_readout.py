@@ -73,11 +73,16 @@ def test_the_models_tables_match_sampled_shots(figures):
     assert model.histogram(photons) / len(photons) == pytest.approx(model.confusion[1], abs=0.005)
     seen = np.bincount(model.outcomes(photons), minlength=model.n_outcomes) / len(photons)
     assert seen == pytest.approx(model.response[1], abs=0.005)
-    # These only tune the weights, so unequal detectors are treated as their average.
-    rows = model.unfold(photons)
-    assert rows.T @ rows / len(rows) == pytest.approx(
-        model.second_moments(np.eye(5)[1:2])[0], abs=0.05, rel=0.3
+
+
+@pytest.mark.parametrize("figures", [{"bright_counts": 6, "dark_counts": 0.5, **DECAYS}, PMT])
+def test_the_predicted_noise_of_unfolding_matches_sampled_shots(figures):
+    trap = full.trap_with(**figures)
+    model = readout_model(trap, 4)
+    rows = model.unfold(
+        full.photons(np.tile([1, 0, 0, 0], (60_000, 1)), trap.readout, np.random.default_rng(1))
     )
+    assert rows.T @ rows / len(rows) == pytest.approx(model.second_moments(np.eye(5)[1:2])[0], abs=0.015)
 
 
 @pytest.mark.parametrize("figures", [CAMERAS, PMT])
