@@ -26,6 +26,7 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """Give the infidelity from each error source and from all together."""
+    from dicke_lab.files.atomic import check_writable
     from dicke_lab.results.budget import Budget, Sweep
     from dicke_lab.runs.budget import error_budget
     from dicke_lab.runs.budget_sweep import SweptKey, budget_sweep
@@ -37,6 +38,7 @@ def command(
         from dicke_lab.results.plots import figure_format, save_figure
 
         figure_format(plot)
+        check_writable(plot)
     trap, after_s = load_trap(trap_name, real=False), parse_drift_time(after)
     swept = None if sweep is None else SweptKey(sweep, trap)
     check_drift_time(after_s, swept.traps[-1] if swept else trap)

@@ -27,7 +27,7 @@ def points(full: bool) -> list[Row]:
 def compute(point: Row) -> Row:
     """Against the circuit's own state, so that its design error sets no floor."""
     n_ions, trap = point["n_ions"], load_trap("ideal-light-shift")
-    circuit = design_circuit(f"dicke:{n_ions}:{n_ions // 2}", "ideal", layers=4, seed=point["seed"])
+    circuit = design_circuit(f"dicke:{n_ions}:{n_ions // 2}", "ideal", seed=point["seed"])
     chain, blind = chain_modes(trap, n_ions), compile_circuit(circuit, trap)
     plain, corrected = [], []
     for width in _WIDTHS:

@@ -13,28 +13,27 @@ from dicke_lab.runs.prediction import simulate
 from dicke_lab.trap.document import with_values
 from dicke_lab.trap.load import load_trap
 
-PAPER_DEPTHS = {"ruskai:1": 4, "gross:0": 7}
-_LAYER_S = 50e-6
+_PAPER_TIMES_S = {"ruskai:1": 200e-6, "gross:0": 350e-6}
 _PAPER = {("ruskai:1", 5): "97%", ("gross:0", 5): "93%", ("ruskai:1", 1): "99%", ("gross:0", 1): "98%"}
-# The paper's gates are 50 µs σz loops. Ours run at full drive, with either force.
-_TRAPS = {
-    "paper_timing": ("ideal-light-shift", {"gate.max_detuning": "20 kHz"}),
-    "light_shift": ("ideal-light-shift", {}),
-    "ms": ("ideal", {}),
-}
 
 
 def points(full: bool) -> list[Row]:
     rates_hz = (1, 2, 3, 5, 7, 10, 15, 20, 30, 50) if full else (1, 5, 15, 50)
-    return [{"target": target, "rate_hz": rate} for target in PAPER_DEPTHS for rate in rates_hz]
+    return [{"target": target, "rate_hz": rate} for target in _PAPER_TIMES_S for rate in rates_hz]
 
 
 def compute(point: Row) -> Row:
     """The paper's estimate is that of a GHZ state, F = (1 + exp(−γNT))/2, so t2 = 1/γ."""
-    layers, gamma = PAPER_DEPTHS[point["target"]], math.tau * point["rate_hz"]
-    circuit = design_circuit(point["target"], "ideal", layers=layers, seed=point["seed"])
-    result: Row = {"estimate": (1 + math.exp(-gamma * circuit.n_ions * layers * _LAYER_S)) / 2}
-    for name, (preset, changes) in _TRAPS.items():
+    time_s, gamma = _PAPER_TIMES_S[point["target"]], math.tau * point["rate_hz"]
+    circuit = design_circuit(point["target"], "ideal", seed=point["seed"])
+    result: Row = {"estimate": (1 + math.exp(-gamma * circuit.n_ions * time_s)) / 2}
+    # A lower detuning stretches our σz loops to fill the paper's time.
+    traps: dict[str, tuple[str, Row]] = {
+        "paper_timing": ("ideal-light-shift", {"gate.max_detuning": f"{len(circuit.layers) / time_s} Hz"}),
+        "light_shift": ("ideal-light-shift", {}),
+        "ms": ("ideal", {}),
+    }
+    for name, (preset, changes) in traps.items():
         figures = simulate(
             circuit, with_values(load_trap(preset), {"noise.t2": f"{1 / gamma} s", **changes})
         ).to_dict()
@@ -45,7 +44,7 @@ def compute(point: Row) -> Row:
 
 def draw(rows: Sequence[Row]) -> Figure:
     figure = new_figure(9, 4)
-    for axes, target in zip(figure.subplots(1, 2, sharey=True), PAPER_DEPTHS, strict=True):
+    for axes, target in zip(figure.subplots(1, 2, sharey=True), _PAPER_TIMES_S, strict=True):
         own = [row for row in rows if row["target"] == target]
         curves = {
             "estimate": ("k--", "the paper's estimate"),

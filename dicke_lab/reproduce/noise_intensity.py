@@ -7,7 +7,6 @@ from matplotlib.figure import Figure
 
 from dicke_lab.design.circuit import Circuit
 from dicke_lab.design.search import design_circuit
-from dicke_lab.reproduce.noise_dephasing import PAPER_DEPTHS
 from dicke_lab.reproduce.study import Comparison, Row, Study
 from dicke_lab.results.plots import new_figure
 from dicke_lab.runs.prediction import simulate
@@ -22,7 +21,7 @@ _PAPER = {"ruskai:1": "≤ 2e-4", "gross:0": "≤ 2e-3"}
 
 def points(full: bool) -> list[Row]:
     sizes = (10, 20, 30, 40, 50) if full else (10, 20, 30)
-    return [{"target": target} for target in (*(f"haar:{n}:0" for n in sizes), *PAPER_DEPTHS)]
+    return [{"target": target} for target in (*(f"haar:{n}:0" for n in sizes), *_PAPER)]
 
 
 def twist_noise_infidelity(circuit: Circuit, deviation: float) -> float:
@@ -45,8 +44,8 @@ def twist_noise_infidelity(circuit: Circuit, deviation: float) -> float:
 
 
 def compute(point: Row) -> Row:
-    target, layers = point["target"], PAPER_DEPTHS.get(point["target"])
-    options: Row = {"layers": layers} if layers else {"objective": "layers", "infidelity": 1e-12}
+    target = point["target"]
+    options: Row = {} if target in _PAPER else {"objective": "layers", "infidelity": 1e-12}
     circuit = design_circuit(target, "ideal", seed=point["seed"], **options)
     # A twist goes as the square of the Rabi frequency.
     trap = with_values(load_trap("ideal"), {"noise.intensity": _QUOTED / 2})
@@ -68,9 +67,14 @@ def draw(rows: Sequence[Row]) -> Figure:
         axes.plot(_QUOTED, row["pulses"], "o", color=line.get_color())
         if row["target"] in _PAPER:
             axes.plot(
-                _QUOTED, float(_PAPER[row["target"]][1:]), "v", color=line.get_color(), fillstyle="none"
+                _QUOTED,
+                float(_PAPER[row["target"]][1:]),
+                "v",
+                color=line.get_color(),
+                fillstyle="none",
+                markersize=11,
             )
-    codewords.plot([], [], "kv", fillstyle="none", label="the paper's bound")
+    codewords.plot([], [], "kv", fillstyle="none", markersize=11, label="the paper's bound")
     codewords.plot([], [], "ko", label="pulses, one error a shot")
     for axes, title in ((random, "Haar-random states"), (codewords, "Codewords")):
         axes.set(xlabel=r"relative error of each twist, $\delta\phi$", ylabel="infidelity", title=title)

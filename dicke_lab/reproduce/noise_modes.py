@@ -29,7 +29,7 @@ def compute(point: Row) -> Row:
     detuning_hz = 1e3 * point["detuning_khz"]
     plain = with_values(load_trap("ideal-light-shift"), {"gate.max_detuning": f"{detuning_hz} Hz"})
     trap = with_values(plain, {"physics.other_modes": True})
-    circuit = design_circuit("ruskai:1", "ideal", layers=4, seed=point["seed"])
+    circuit = design_circuit("ruskai:1", "ideal", seed=point["seed"])
     layout = ion_layout(trap, circuit.n_ions, True)
     loop = Span("light-shift", 0, 1 / detuning_hz, 1, beat=math.tau * (trap.mode.frequency_hz - detuning_hz))
     twists = gate_path(Gate((loop,), 0, 0), Conditions.of(trap, layout)).samples.twists[:, -1, -1]
@@ -62,6 +62,7 @@ def draw(rows: Sequence[Row]) -> Figure:
     for name, label in labels.items():
         losses.loglog(detunings, [row[name] for row in rows], "o-", label=label)
     losses.set(ylabel="infidelity", xlabel="largest detuning (kHz)", title="ruskai:1")
+    losses.set_ylim(bottom=1e-6)
     for axes in (areas, losses):
         axes.legend(frameon=False)
     return figure

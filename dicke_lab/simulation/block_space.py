@@ -42,7 +42,7 @@ class BlockSpace(Space):
     def _transposed(self) -> Integers:
         return self._index(self._block, self._bra, self._ket)
 
-    def complete(self, half: Complex, conjugate_motion: np.ndarray) -> Complex:
+    def complete(self, half: Complex, conjugate_motion: Integers) -> Complex:
         half += half.take(self._transposed, axis=0).take(conjugate_motion, axis=2).conj()
         return half
 

@@ -56,12 +56,21 @@ def breaks_symmetry(trap: Trap, n_ions: int) -> list[str]:
     return [key for key, on in active.items() if on]
 
 
-@lru_cache(maxsize=16)
 def ion_layout(trap: Trap, n_ions: int, uniform: bool) -> Layout:
+    """Traps whose ions are all alike share one layout, and with it their operators."""
     physics = trap.physics
-    widths_m = (physics.gate_beam_width_m, physics.carrier_beam_width_m)
-    profiles, ratios, shares = np.ones((2, n_ions)), np.ones(1), np.ones((n_ions, 1))
-    if physics.other_modes or min(widths_m) < math.inf:
+    shaped = physics.other_modes or min(physics.gate_beam_width_m, physics.carrier_beam_width_m) < math.inf
+    return _layout(trap if shaped else None, n_ions, uniform)
+
+
+@lru_cache(maxsize=16)
+def _layout(trap: Trap | None, n_ions: int, uniform: bool) -> Layout:
+    profiles = np.ones((2, n_ions))
+    ratios: Real = np.ones(1)
+    shares: Real = np.ones((n_ions, 1))
+    if trap:
+        physics = trap.physics
+        widths_m = (physics.gate_beam_width_m, physics.carrier_beam_width_m)
         chain = chain_modes(trap, n_ions)
         profiles = np.array([chain.beam_profile(width_m) for width_m in widths_m])
         # Mirror images must be equal to the last bit, to share a group.

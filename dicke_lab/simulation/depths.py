@@ -11,7 +11,7 @@ from dicke_lab.simulation.gate_path import GatePath
 from dicke_lab.simulation.other_modes import pair_phases
 
 # The share of an error's effect that may fall outside the expansion. State vectors are cheap, so get less.
-_DENSITY_TOLERANCE = 6e-3
+_DENSITY_TOLERANCE = 2e-3
 _VECTOR_TOLERANCE = 2e-4
 # Fewer quanta than this are not followed.
 _FEWEST_QUANTA = 1e-10
@@ -73,11 +73,13 @@ def gate_mode_depth(
     if jumps:
         # Depth 0 is exact for one jump in a gate. Two are correlated through the motion.
         weight = 0.3 * min(jumps, 1) * -math.expm1(-4 * flip)
-        if weight > tolerance / 3:
-            depths["dephasing and scattering in the gates"] = poisson_depth(4 * flip, tolerance / 3 / weight)
+        if weight > _DENSITY_TOLERANCE:
+            depths["dephasing and scattering in the gates"] = poisson_depth(
+                4 * flip, _DENSITY_TOLERANCE / weight
+            )
     if heat and (total > 1e-6 or residuals[-1] > 1e-3 * reaches.max()):
         returned = heat * min(20, total + (2 * spin * residuals[-1]) ** 2) / spread
-        depths["noise.heating"] = 2 * max(1, poisson_depth(returned, 3 * tolerance))
+        depths["noise.heating"] = 2 * max(1, poisson_depth(returned, 10 * tolerance))
     source = max(depths, key=depths.__getitem__)
     return depths[source], source + (", with noise.phonons" if source and noise.phonons > 0.5 else "")
 

@@ -7,8 +7,10 @@ from functools import lru_cache
 import numpy as np
 
 from dicke_lab.errors import TooLargeError
+from dicke_lab.files.documents import finite
 from dicke_lab.limits import MAX_MEMORY_BYTES
 from dicke_lab.pulses.schedule import Schedule
+from dicke_lab.simulation.closed_loops import twisted_state
 from dicke_lab.simulation.conditions import Conditions, ion_layout
 from dicke_lab.simulation.intensity import intensity_nodes, sensitivity
 from dicke_lab.simulation.ions import Ions
@@ -25,7 +27,7 @@ def true_state(schedule: Schedule, trap: TrapLike, time_s: float = 0.0) -> PISta
 
     `time_s` is how long the frequencies have drifted.
     """
-    trap = load_trap(trap, real=False)
+    trap, time_s = load_trap(trap, real=False), finite(time_s, "The drift time")
     methods = list(choose_methods(trap, schedule.n_ions))
     noisy = _average(schedule, trap, methods[0], time_s)
     if len(methods) == 1:
@@ -41,6 +43,10 @@ def true_state(schedule: Schedule, trap: TrapLike, time_s: float = 0.0) -> PISta
 
 def _average(schedule: Schedule, trap: Trap, method: Method, time_s: float) -> PIState:
     head, tail = split_timeline(schedule, trap.truth)
+    if method is Method.SYMMETRIC and not trap.noise.intensity:
+        conditions = Conditions.of(trap, ion_layout(trap, schedule.n_ions, True), time_s)
+        if closed := twisted_state((*head, *tail), schedule.frame_rad, conditions):
+            return closed
     # Rounded up to whole turns, so that the settings of a tomography share their intensities.
     tail_turns = math.ceil(
         sum(trap.carrier.rabi_hz * span.amplitude * span.duration_s for span in tail) + 1e-9

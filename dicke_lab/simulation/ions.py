@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from dicke_lab.arrays import Complex, Real
+from dicke_lab.errors import TooLargeError
 from dicke_lab.simulation.block_space import BlockSpace
 from dicke_lab.simulation.conditions import Conditions
 from dicke_lab.simulation.gate_evolution import twisted
@@ -15,15 +16,18 @@ from dicke_lab.simulation.jumps import dissipate
 from dicke_lab.simulation.motion import Motion
 from dicke_lab.simulation.other_modes import OtherModes
 from dicke_lab.simulation.space import Space
-from dicke_lab.simulation.timeline import Span
+from dicke_lab.simulation.timeline import Gate, Span
 from dicke_lab.simulation.turns import bloch_rotation, inverse, turn, turn_z
 from dicke_lab.spin.blocks import PIState
+from dicke_lab.trap.units import TIME
 
 # Jumps about different axes are pooled until each ion has this chance of one.
 _POOL = 0.01
+_MOST_SLICES = 20_000
 # After this exponent nothing is left to dephase.
 _FULLY_DEPHASED = 60.0
 _ALONG_Z = np.diag([0.0, 0.0, 1.0])
+_ANY_AXIS = np.eye(3)
 
 
 @dataclass(eq=False)
@@ -55,19 +59,21 @@ class Ions:
     def play(self, span: Span) -> None:
         """A carrier pulse or a dark time."""
         conditions, noise = self.conditions, self.conditions.trap.noise
+        self.heat += noise.heating_per_s * span.duration_s
+        if not span.amplitude:
+            self._gather(_ALONG_Z, span.duration_s)
+            if conditions.qubit:
+                self.turns = turn_z(conditions.qubit * span.duration_s) @ self.turns
+            return
         rabi = conditions.rabi * span.amplitude * self.space.layout.carrier_weights
         fields = np.outer(rabi, [math.cos(span.phase), math.sin(span.phase), 0])
         fields[:, 2] = conditions.qubit - span.offset
         scattering = noise.carrier_scattering_per_s * span.amplitude
-        self.heat += noise.heating_per_s * span.duration_s
         slices = self.slices(span, conditions)
         slice_s = span.duration_s / slices
-        one_slice = turn(fields * slice_s)
+        one_slice, axes = turn(fields * slice_s), _mean_qubit_axis(fields[0] * slice_s)
         for _ in range(slices):
-            if self.space.density:
-                self._gather(
-                    _mean_qubit_axis(fields[0] * slice_s) if span.amplitude else _ALONG_Z, slice_s, scattering
-                )
+            self._gather(axes, slice_s, scattering)
             self.turns = one_slice @ self.turns
         if span.offset:
             self.turns = turn_z(span.offset * span.duration_s) @ self.turns
@@ -76,17 +82,26 @@ class Ions:
     def slices(span: Span, conditions: Conditions) -> int:
         """Jumps in the dark all commute. In a pulse their axis turns, so few may be pooled."""
         rate = conditions.dephasing + conditions.collective_dephasing * conditions.layout.n_ions
-        return int(bool(span.amplitude) * rate * span.duration_s / _POOL) + 1
+        slices = int(bool(span.amplitude) * rate * span.duration_s / _POOL) + 1
+        if slices > _MOST_SLICES:
+            raise TooLargeError(
+                f"The carrier pulse at {TIME.show(span.start_s)} lasts {TIME.show(span.duration_s)}, "
+                f"more than {_MOST_SLICES * _POOL / 2:g} coherence times. Shorten it, or check noise.t2 and "
+                "noise.collective_t2."
+            )
+        return slices
 
     def _gather(self, axes: Real, duration_s: float, scattering: float = 0.0) -> None:
         conditions, n_ions = self.conditions, self.space.n_ions
+        if not (conditions.dephasing or conditions.collective_dephasing or scattering):
+            return
         local = min(conditions.dephasing * duration_s, _FULLY_DEPHASED)
         collective = min(conditions.collective_dephasing * duration_s, _FULLY_DEPHASED)
-        if np.trace(self.local + n_ions * self.collective) + local + n_ions * collective > _POOL:
+        if self.local.trace() + n_ions * self.collective.trace() + local + n_ions * collective > _POOL:
             self._apply_jumps()
         rotation = bloch_rotation(self.turns[0])
         axes = rotation.T @ axes @ rotation
-        self.local = self.local + local * axes + min(scattering * duration_s, _FULLY_DEPHASED) * np.eye(3)
+        self.local = self.local + local * axes + min(scattering * duration_s, _FULLY_DEPHASED) * _ANY_AXIS
         self.collective = self.collective + collective * axes
 
     def _apply_jumps(self) -> None:
@@ -113,6 +128,18 @@ class Ions:
         if others:
             state = others.displace_swung(others.displace(state, path.residuals), path.swung_kicks[1])
         self.state, self.turns, self.heat = state, path.exit, 0.0
+
+    def play_twist(self, gate: Gate, twist: float, rotation: float) -> None:
+        """A closed light-shift gate, with which the dephasing commutes."""
+        self._gather(_ALONG_Z, gate.duration_s)
+        self._apply_jumps()
+        squares, projections = (
+            self.space.squares[0] / (self.space.layout.mean_weight**2 or 1),
+            self.space.projections[0],
+        )
+        phases = np.exp(1j * (twist * squares - rotation * projections))
+        self.state = self.space.rotate(self.state, self.turns) * phases[:, None, None]
+        self.turns = turn_z(0)[None]
 
     def spin_state(self, frame_rad: float) -> PIState:
         self._apply_jumps()

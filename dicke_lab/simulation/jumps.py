@@ -12,7 +12,7 @@ from dicke_lab.simulation.space import LADDER_COMPONENTS, SHIFTS, Operator, appl
 
 _TO_LADDERS = np.kron(LADDER_COMPONENTS, LADDER_COMPONENTS.conj())
 _PAIRS = [(ket, bra) for ket in SHIFTS for bra in SHIFTS]
-_PRECISION = 1e-10
+_PRECISION = 1e-8
 
 
 def jump_terms(

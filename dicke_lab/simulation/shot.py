@@ -6,6 +6,7 @@ import numpy as np
 
 from dicke_lab.errors import TooLargeError, notice
 from dicke_lab.simulation.block_space import BlockSpace
+from dicke_lab.simulation.closed_loops import closed_twists
 from dicke_lab.simulation.conditions import Conditions, ion_layout
 from dicke_lab.simulation.depths import gate_mode_depth, other_modes_depth
 from dicke_lab.simulation.full_space import FullSpace
@@ -31,8 +32,9 @@ def play_gates(head: Timeline, method: Method, conditions: Conditions, repeats: 
     The work is refused at once if `repeats` such shots would not fit.
     """
     noise, layout = conditions.trap.noise, conditions.layout
-    paths = [gate_path(item, conditions) for item in head if isinstance(item, Gate)]
     density = method in (Method.COLLECTIVE, Method.BLOCKS)
+    twists = closed_twists(head, conditions, density) if density else None
+    paths = [] if twists else [gate_path(item, conditions) for item in head if isinstance(item, Gate)]
     last_move = abs(paths[-1].residuals[0]) * layout.n_ions * (noise.phonons + 0.5) ** 0.5 if paths else 0
     last_is_exact = density or (method is Method.SYMMETRIC and last_move > _SMALL_DISPLACEMENT)
     depth, source = gate_mode_depth(paths, conditions, density, last_is_exact)
@@ -52,10 +54,13 @@ def play_gates(head: Timeline, method: Method, conditions: Conditions, repeats: 
     others = None
     if isinstance(space, FullSpace) and len(layout.mode_ratios) > 1 and paths:
         others = OtherModes(space, noise.other_phonons, _affordable_depth(paths, ions, evaluations))
-    upcoming = iter(paths)
+    upcoming, closed = iter(paths), iter(twists or ())
     for item in head:
         if not isinstance(item, Gate):
             ions.play(item)
+            continue
+        if twists:
+            ions.play_twist(item, *next(closed))
             continue
         path = next(upcoming)
         ions.play_gate(path, others)

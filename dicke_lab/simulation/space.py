@@ -8,6 +8,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -16,7 +17,7 @@ from dicke_lab.arrays import Complex, Integers, Real
 from dicke_lab.simulation.conditions import Layout, pair_forces
 from dicke_lab.spin.blocks import PIState
 
-Sparse = sparse.csr_matrix
+Sparse: TypeAlias = sparse.csr_matrix
 
 SHIFTS = (1, -1, 0)
 LADDER_COMPONENTS = np.array([[0.5, -0.5j, 0], [0.5, 0.5j, 0], [0, 0, 1]])
@@ -75,7 +76,7 @@ class Space(ABC):
             return sparse.diags(self._left[group], format="csr")
         return self.raising(group) if shift > 0 else self.raising(group).T.tocsr()
 
-    def complete(self, half: Complex, conjugate_motion: np.ndarray) -> Complex:
+    def complete(self, half: Complex, conjugate_motion: Integers) -> Complex:
         """The whole time derivative from the terms that act on the ket."""
         return half
 

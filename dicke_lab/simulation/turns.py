@@ -28,5 +28,14 @@ def inverse(turns: Complex) -> Complex:
 
 def bloch_rotation(one_turn: Complex) -> Real:
     """The 3 × 3 matrix that the turn applies to the Bloch vector."""
-    turned = one_turn @ _SPIN @ inverse(one_turn)
-    return 2 * (_SPIN.reshape(3, 4).conj() @ turned.reshape(3, 4).T).real
+    flip, stay = one_turn[1].tolist()
+    # The x and y parts of each image, as one complex number.
+    x, y, z = stay**2 - flip**2, -1j * (stay**2 + flip**2), -2 * stay * flip
+    height = 2 * stay * flip.conjugate()
+    return np.array(
+        [
+            [x.real, y.real, z.real],
+            [-x.imag, -y.imag, -z.imag],
+            [height.real, height.imag, 1 - 2 * abs(flip) ** 2],
+        ]
+    )

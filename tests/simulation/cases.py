@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from dicke_lab.pulses.schedule import Pulse, Schedule
+from dicke_lab.simulation.evolve import true_state
 from dicke_lab.trap.document import with_values
 from dicke_lab.trap.load import load_trap
 
@@ -49,7 +50,7 @@ SOURCES = {
         "truth.gate_phase": "0.05 rad",
         "truth.pulse_length": "20 ns",
     },
-    "lamb-dicke": {"physics.lamb_dicke_corrections": True, "mode.lamb_dicke": 0.1, "noise.phonons": 0.5},
+    "lamb-dicke": {"physics.lamb_dicke_corrections": True, "mode.lamb_dicke": 0.2, "noise.phonons": 0.5},
     "off-resonant carrier": {"physics.off_resonant_carrier": True},
     "axial modes": {"physics.other_modes": True},
     "radial modes": {
@@ -60,3 +61,15 @@ SOURCES = {
     "gate beam": {"physics.gate_beam_width": "6 um"},
     "carrier beam": {"physics.carrier_beam_width": "6 um"},
 }
+
+
+def losses(schedule, trap, wanted=None, **cuts):
+    """Our infidelity, QuTiP's, and the largest difference between their populations."""
+    from tests.simulation.qutip_ions import populations, qutip_state, symmetric_block
+
+    if wanted is None:
+        perfect = symmetric_block(qutip_state(schedule, ideal_with({}), levels=14))
+        wanted = np.linalg.eigh(perfect)[1][:, -1]
+    ours, theirs = true_state(schedule, trap), qutip_state(schedule, trap, **cuts)
+    apart = np.abs(ours.populations() - populations(theirs)).max()
+    return 1 - ours.fidelity(wanted), 1 - np.vdot(wanted, symmetric_block(theirs) @ wanted).real, apart

@@ -94,7 +94,7 @@ def qutip_state(schedule, trap, levels=14, other_levels=3, intensity=1.0):
         )
 
     def evolve(state, h, start, end, scattering):
-        options = {"atol": 1e-10, "rtol": 1e-9, "nsteps": 10**7}
+        options = {"atol": 1e-10, "rtol": 1e-8, "nsteps": 10**7}
         if state.isket:
             return qutip.sesolve(h, state, [start, end], options=options).final_state
         return qutip.mesolve(h, state, [start, end], jumps(scattering), options=options).final_state

@@ -1,0 +1,100 @@
+"""Gates whose loops close and whose errors all commute with the force: plain twists, with no motion left."""
+
+import cmath
+import math
+
+import numpy as np
+
+from dicke_lab.simulation.conditions import Conditions
+from dicke_lab.simulation.timeline import Gate, Span, Timeline
+from dicke_lab.spin.blocks import PIState
+from dicke_lab.spin.operators import jx_eigenvectors, m_values
+
+# Rounding leaves every loop a little open. It counts as closed if that can cost no more than this.
+_CLOSED = 1e-7
+_NEGLIGIBLE_RAD = 1e-6
+
+Turn = tuple[complex, complex]
+"""⟨1|U|1⟩ and ⟨1|U|0⟩ of one ion's rotation, as plain numbers because small arrays are slow."""
+
+
+def closed_twists(items: Timeline, conditions: Conditions, density: bool) -> list[tuple[float, float]] | None:
+    """Each gate's twist and its rotation about the same axis, or None if the motion must be followed."""
+    physics, noise, layout = conditions.trap.physics, conditions.trap.noise, conditions.layout
+    if (
+        physics.off_resonant_carrier or physics.other_modes or physics.lamb_dicke_corrections
+        or conditions.imbalance or noise.heating_per_s or noise.gate_scattering_per_s or not layout.uniform
+    ):  # fmt: skip
+        return None
+    weight, n_ions, found, left_open = layout.mean_weight, layout.n_ions, [], 0.0
+    for gate in items:
+        if not isinstance(gate, Gate):
+            continue
+        alpha, twist, rotation, across = 0j, 0.0, 0.0, 0.0
+        for _, start_s, duration_s, amplitude, offset, phase, beat, beat_phase in gate.spans:
+            push = conditions.coupling * weight * amplitude * duration_s
+            turned = (conditions.mode - beat) * duration_s or 1e-100
+            chord = cmath.rect(push * math.cos(phase), conditions.mode * start_s - beat_phase + turned / 2)
+            chord *= -2j * math.sin(turned / 2) / turned
+            segment = (turned - math.sin(turned)) / turned**2 if abs(turned) > 1e-3 else turned / 6
+            twist += (alpha.conjugate() * chord).imag + push**2 * segment
+            alpha += chord
+            field = (conditions.qubit - offset + conditions.stark * (amplitude * weight) ** 2) * duration_s
+            rotation += field
+            across += abs(field) + abs(push * math.sin(phase)) * n_ions
+        if gate.kind == "ms" and (density or across * n_ions > _NEGLIGIBLE_RAD):
+            return None
+        left_open += abs(alpha)
+        found.append((twist, rotation))
+    return found if (left_open * n_ions / 2) ** 2 * (2 * noise.phonons + 1) < _CLOSED else None
+
+
+def twisted_state(items: Timeline, frame_rad: float, conditions: Conditions) -> PIState | None:
+    """The symmetric state after a whole schedule of such gates. Between two twists there is one rotation."""
+    if (twists := closed_twists(items, conditions, density=False)) is None:
+        return None
+    rabi = conditions.rabi * float(conditions.layout.carrier_weights[0])
+    turns: list[Turn] = [(1, 0)]
+    for item in items:
+        if not isinstance(item, Gate):
+            turns[-1] = _then(turns[-1], _carrier(item, rabi * item.amplitude, conditions.qubit))
+        elif item.kind == "ms":
+            stay, flip = _z_to_axis(item.first_axis)
+            turns[-1] = _then(turns[-1], (stay.conjugate(), -flip))
+            turns.append(_z_to_axis(item.last_axis))
+        else:
+            turns.append((1, 0))
+    # Each turn is R_z R_x R_z, and its first R_z joins the twist before it.
+    rows, last = [], 0.0
+    for (stay, flip), (twist, rotation) in zip(turns, [(0.0, 0.0), *twists], strict=True):
+        total, difference = -cmath.phase(stay), -cmath.phase(1j * flip)
+        rows += [(twist, last + rotation + total - difference), (0.0, 2 * math.atan2(abs(flip), abs(stay)))]
+        last = total + difference
+    rows.append((0.0, last + frame_rad))
+
+    n_ions = conditions.layout.n_ions
+    m, vectors = m_values(n_ions), jx_eigenvectors(n_ions)
+    phases = np.exp(1j * (np.array(rows) @ np.array([m * m, -m])))[..., None]
+    state = vectors[:1].T * phases[1]
+    for index in range(2, len(rows)):
+        # As pairs of real numbers, to spare a complex copy of the matrix.
+        state = (vectors.T if index % 2 else vectors).dot(state.view(float)).view(complex) * phases[index]
+    return PIState((state * state.conj().T,))
+
+
+def _carrier(span: Span, rabi: float, qubit: float) -> Turn:
+    duration_s, offset, phase = span.duration_s, span.offset, span.phase
+    rate = math.hypot(rabi, qubit - offset) or 1e-100
+    sine, following = math.sin(rate * duration_s / 2) / rate, cmath.rect(1, -offset * duration_s / 2)
+    stay = complex(math.cos(rate * duration_s / 2), -sine * (qubit - offset))
+    return following * stay, following * cmath.rect(sine * rabi, -phase - math.pi / 2)
+
+
+def _z_to_axis(axis: float) -> Turn:
+    stay = cmath.rect(math.sqrt(0.5), -axis / 2)
+    return stay, -stay
+
+
+def _then(first: Turn, second: Turn) -> Turn:
+    (a, b), (c, d) = first, second
+    return c * a - d * b.conjugate(), c * b + d * a.conjugate()
