@@ -76,7 +76,7 @@ def sequences():
 
 PARTS = {
     "codewords": lambda: fresh([("ruskai:1", 4, 1e-4, 10), ("gross:0", 7, 1e-4, 10)]),
-    "large": lambda: dicke_states((100, 174, 300), 3),
+    "large": lambda: dicke_states((100, 174, 300), 2),
     "huge": lambda: dicke_states((1000, 3000), 1),
     "defaults": defaults,
     "sequences": sequences,

@@ -23,9 +23,9 @@ from dicke_lab.spin.targets import Target, named_target
 EFFORTS = {
     "ruskai:0": 36,
     "gross:0": 144,
-    "gross-kl:0": 25,
-    **{f"w:{n_ions}": 1 for n_ions in (2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 16, 20)},
-    **{f"dicke:{n_ions}:{n_ions // 2}": 1 for n_ions in (4, 6, 8, 12, 16, 20)},
+    "gross-kl:0": 9,
+    **{f"w:{n_ions}": 1 for n_ions in (2, 3, 4, 5, 6, 7, 8, 9, 10, 12)},
+    **{f"dicke:{n_ions}:{n_ions // 2}": 1 for n_ions in (4, 6, 8, 12)},
     "dicke:10:5": 16,
     "dicke:7:2": 1,
 }
