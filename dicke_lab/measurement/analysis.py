@@ -159,7 +159,7 @@ def _add_populations(found: Analysis, data: Frequencies, estimators: Estimators 
     if (measured := z_populations(data, estimators)) is None:
         found.notes.append("There are no shots at the σz setting, (0, 0), so there are no populations.")
         return
-    found.populations, target = measured.values, found.target
+    found.populations, found.z_shots, target = measured.values, measured.shots, found.target
     found.population_stderrs = measured.stderrs if data.readout.resolved else None
     if target is None:
         return

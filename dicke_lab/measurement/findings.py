@@ -25,6 +25,8 @@ class Analysis:
     """Where the readout model came from. Every figure is corrected with it, or none is."""
     populations: Real | None = None
     population_stderrs: Real | None = None
+    z_shots: int = 0
+    """The shots that the populations come from; 0 if they are inferred from the other settings."""
     figures: PopulationFigures | None = None
     fidelity: Estimate | None = None
     fidelity_bounds: tuple[float, float] | None = None
@@ -78,6 +80,7 @@ class Analysis:
             "fidelity_bounds": bounds and {"lower": bounds[0], "upper": bounds[1]},
             "populations": _plain(self.populations),
             "population_stderrs": _plain(self.population_stderrs),
+            "z_shots": self.z_shots,
             **(asdict(self.figures) if self.figures else {}),
             "entanglement": self.entanglement
             and {**asdict(self.entanglement), "interval": list(self.entanglement.interval)},

@@ -81,7 +81,7 @@ class Conditions:
         direction = residual / scale
         size, variance = np.vdot(residual, direction), np.vdot(unknowns[:count], curvature(unknowns)[:count])
         for _ in range(steps):
-            if size <= 1e-20 * variance:
+            if size <= max(1e-20 * variance, 1e-28):
                 break
             bent = curvature(direction)
             length = size / np.vdot(direction, bent)

@@ -73,7 +73,7 @@ def _fidelity_rows(analysis: Analysis) -> Rows:
             rows.append(("", f"± {fidelity.readout_stderr:.2g} of that is from the readout calibration"))
         if fidelity.bias_bound > 0.1 * fidelity.stderr:
             rows.append(("", f"the settings leave {fidelity.bias_bound:.2g} undetermined, which is included"))
-        if not 0 <= round(fidelity.value, 6) <= 1:
+        if not 0 <= round(fidelity.value, _digits(fidelity.stderr)) <= 1:
             rows.append(("", "shot noise can take an unbiased estimate outside 0 to 1"))
     elif analysis.target:
         rows.append(("Fidelity", "not determined"))
@@ -86,7 +86,10 @@ def _fidelity_rows(analysis: Analysis) -> Rows:
 def _population_rows(analysis: Analysis) -> Rows:
     if (populations := analysis.populations) is None:
         return []
-    rows = [("Populations", populations_text(populations))]
+    source = f"{analysis.z_shots:,} shots along z" if analysis.z_shots else "inferred from the other settings"
+    rows = [
+        ("Populations", populations_text(populations) + (f"  ({source})" if analysis.n_settings > 1 else ""))
+    ]
     if figures := analysis.figures:
         overlap = _maybe_error(figures.population_fidelity, figures.population_fidelity_stderr)
         proxy = _maybe_error(figures.proxy, figures.proxy_stderr)
@@ -119,7 +122,10 @@ def _merit_rows(analysis: Analysis) -> Rows:
 
 def _reconstruction_rows(result: Reconstruction) -> Rows:
     rows = [
-        ("Likeliest state", f"log-likelihood within {result.gap:.1g} of the maximum; biased when nearly pure")
+        (
+            "Likeliest state",
+            f"log-likelihood within {max(result.gap, 1e-3):.1g} of the maximum; biased when nearly pure",
+        )
     ]
     for name, value in result.figures.items():
         label, digits = (

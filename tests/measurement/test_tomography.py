@@ -73,6 +73,16 @@ def test_a_pauli_string_of_high_weight_is_sound():
     assert [value.value for value in paulis.values()] == pytest.approx([-1, 1, 0], abs=1e-5)
 
 
+@pytest.mark.filterwarnings("error")
+def test_one_ion():
+    counts = Counts(1, [[0, 0], [np.pi / 2, 0], [np.pi / 2, np.pi / 2]], [[0, 40], [20, 20], [20, 20]])
+    found = analyze(
+        counts, named_target("w:1"), trap=full.trap_with(), reconstruct=True, bootstrap=0, paulis=["I"]
+    )
+    assert found.paulis["I"].value == pytest.approx(1)
+    assert found.state.blocks[0] == pytest.approx(np.diag([0, 1]), abs=0.01)
+
+
 def test_z_determines_only_z_strings():
     paulis = analyze(Counts(2, [[0, 0]], [[1, 0, 3]]), paulis=["z", "X"]).paulis
     assert paulis["Z"].value == pytest.approx(0.5) and paulis["X"] is None
