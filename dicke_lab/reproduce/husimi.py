@@ -29,14 +29,14 @@ def draw(rows: Sequence[Row]) -> Figure:
         panels[f"twist {number}: {layer.twist:+.3f}"] = twist(states[number - 1], layer.twist)
         panels[f"rotation {number}"] = states[number]
     panels["target"] = circuit.goal().amplitudes
-    # One turn about z, the same for every panel, puts the start in the middle of the map.
-    centre = np.angle(np.vdot(states[0][1:], ladder(circuit.n_ions) * states[0][:-1]))
     figure = new_figure(12, 4)
     grid = figure.subplots(2, 4, sharex=True, sharey=True)
     for axes, (title, state) in zip(grid.flat, panels.items(), strict=False):
+        # Turns about z are free, and would only carry the state across the edge of the map.
+        centre = np.angle(np.vdot(state[1:], ladder(circuit.n_ions) * state[:-1]))
         draw_husimi(axes, rotate_z(state, -centre))
         axes.set_title(title)
-    figure.supxlabel("azimuth")
+    figure.supxlabel("azimuth from the mean spin")
     figure.supylabel("polar angle")
     figure.suptitle(f"Husimi Q for {rows[0]['target']}, infidelity {circuit.infidelity():.1e}")
     return figure
