@@ -52,7 +52,7 @@ def study(name: str, case: str, runs: int) -> None:
     elif "no readout error" in case:
         readout = Readout(perfect=True)
     trap = load_trap("ideal").model_copy(update={"readout": readout})
-    plan = plan_fidelity(target, 300 if "300" in case else 4000, readout_model(trap, n_ions))
+    plan = plan_fidelity(target, 300 if "300" in case else 2000, readout_model(trap, n_ions))
     settings, shots = plan.settings, plan.shots
     if "20 a setting" in case:
         settings = tomography_settings(n_ions)
@@ -100,18 +100,18 @@ def main(runs: int = 500) -> None:
         + "|"
     )
     for case in (
-        "4,000 shots",
+        "2,000 shots",
         "20 a setting",
         "perfect state",
         "perfect state, 20 a setting, no readout error",
     ):
         for name in TARGETS:
-            study(name, case, 3 * runs if case == "4,000 shots" else runs)
+            study(name, case, 2 * runs if case == "2,000 shots" else runs)
     study("ruskai:1", "300 shots", runs)
     study("ghz:8", "nearly perfect, 300 shots, no readout error", runs)
     study("ruskai:1", "one PMT", runs)
-    study("ruskai:1", "calibrated anew each run", 2 * runs // 5)
-    study("ruskai:1", "one PMT, calibrated anew each run", 2 * runs // 5)
+    study("ruskai:1", "calibrated anew each run", runs // 5)
+    study("ruskai:1", "one PMT, calibrated anew each run", runs // 5)
 
 
 if __name__ == "__main__":

@@ -88,7 +88,7 @@ def bounds(kept: int, noise: float, runs: int) -> None:
     print(f"| {kept} | {truth:.3f} | {lower.mean():.3f} | {upper.mean():.3f} | {held:.0%} |", flush=True)
 
 
-def main(runs: int = 40) -> None:
+def main(runs: int = 30) -> None:
     print(
         "| Target | Noise | Truth | Likeliest | Fidelity | Weight | Fisher | Linear weight | Fit p < 0.05 |"
     )

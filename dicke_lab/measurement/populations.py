@@ -60,7 +60,10 @@ class ZPopulations:
     def stderrs(self) -> Real:
         data = self.frequencies
         means = self._mapped(data.populations)
-        squares = np.einsum("skk->sk", self._mapped(self._mapped(data.products).transpose(0, 2, 1)))
+        if self.shots:
+            squares = self._mapped(np.einsum("skk->sk", data.products)) * self.scales
+        else:
+            squares = np.einsum("skk->sk", self._mapped(self._mapped(data.products).transpose(0, 2, 1)))
         shots = data.shots[:, None]
         variances = np.where(
             shots > 1, np.maximum(squares - shots * means**2, 0) / np.maximum(shots - 1, 1), squares

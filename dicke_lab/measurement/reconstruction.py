@@ -107,7 +107,8 @@ def _bootstrap(
     true_figures, true_fisher = _figures(truth, amplitudes), fisher_matrix(truth)
     for _ in range(resamples):
         counts = _resampled(probabilities, data, rng)
-        fit = maximise_likelihood(model, counts, world, gap=2)
+        # What is really left to gain is near gap²/shots, so this is far inside one standard error.
+        fit = maximise_likelihood(model, counts, world, gap=max(2, 0.02 * counts.sum() ** 0.5))
         state = model.blocks.state(fit.blocks)
         errors = [value - true_figures[name] for name, value in _figures(state, amplitudes).items()]
         yield [*errors, np.linalg.eigvalsh(fisher_matrix(state) - true_fisher)[-1], _deviance(counts, fit)]
