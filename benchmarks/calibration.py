@@ -41,35 +41,29 @@ def play(job: Calibration, ions: SimulatedTrap) -> Calibration:
     return job
 
 
-def pulls(runs: int = 30) -> None:
+def pulls(preset: str, n_ions: int, names: tuple[str, ...], runs: int = 30) -> None:
     """Each calibration alone, with its own error at full size, half the runs with either sign."""
-    print("trap               N  calibration  value            stderr        mean pull  rms pull  failed")
-    for preset, n_ions, names in (
-        ("ideal", 9, tuple(SCANS)),
-        ("ideal-light-shift", 4, ("spectrum", "stark", "loop", "twist")),
-        ("default", 3, ("ramsey", "balance", "loop", "twist")),
-    ):
-        for name in names:
-            fields = [u.name for u in SCANS[name](load_trap(preset), n_ions).unknowns if u.precision]
-            found, failed = [], 0
-            for sign in (1, -1):
-                trap = miscalibrated(preset, {field: sign * ERRORS[field] for field in fields})
-                ions = SimulatedTrap(trap)
-                for run in range(runs // 2):
-                    ions.seed = seed = 2 * run + (sign > 0)
-                    result = play(Calibration(name, trap, n_ions, seed=seed), ions).result
-                    failed += result.problem is not None
-                    # Signed along the error, so that a wrong scale shows in the mean.
-                    found.append([(sign * v - ERRORS[f], e) for f, (v, e) in result.values.items()])
-            for field, (misses, stderrs) in zip(fields, np.transpose(found, (1, 2, 0)), strict=True):
-                quantity, pull = QUANTITIES[field], misses / stderrs
-                stderr = quantity.in_full(trap, float(np.median(stderrs))) - quantity.in_full(trap, 0.0)
-                size = f"{stderr:.2g} {quantity.unit}"
-                print(
-                    f"{preset:18} {n_ions}  {name:12} {quantity.label:16} {size:13} {pull.mean():+9.2f} "
-                    f"{np.sqrt(np.mean(pull**2)):9.2f} {failed:4}/{runs}",
-                    flush=True,
-                )
+    for name in names:
+        fields = [u.name for u in SCANS[name](load_trap(preset), n_ions).unknowns if u.precision]
+        found, failed = [], 0
+        for sign in (1, -1):
+            trap = miscalibrated(preset, {field: sign * ERRORS[field] for field in fields})
+            ions = SimulatedTrap(trap)
+            for run in range(runs // 2):
+                ions.seed = seed = 2 * run + (sign > 0)
+                result = play(Calibration(name, trap, n_ions, seed=seed), ions).result
+                failed += result.problem is not None
+                # Signed along the error, so that a wrong scale shows in the mean.
+                found.append([(sign * v - ERRORS[f], e) for f, (v, e) in result.values.items()])
+        for field, (misses, stderrs) in zip(fields, np.transpose(found, (1, 2, 0)), strict=True):
+            quantity, pull = QUANTITIES[field], misses / stderrs
+            stderr = quantity.in_full(trap, float(np.median(stderrs))) - quantity.in_full(trap, 0.0)
+            size = f"{stderr:.2g} {quantity.unit}"
+            print(
+                f"{preset:18} {n_ions}  {name:12} {quantity.label:16} {size:13} {pull.mean():+9.2f} "
+                f"{np.sqrt(np.mean(pull**2)):9.2f} {failed:4}/{runs}",
+                flush=True,
+            )
 
 
 def infidelity(trap: Trap) -> float:
@@ -107,11 +101,14 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     with threadpool_limits(1):
         if "pulls" in parts:
-            pulls()
+            print(f"{'trap':18} N  calibration  value            stderr        mean pull  rms pull  failed")
+            pulls("ideal", 9, tuple(SCANS))
+            pulls("ideal-light-shift", 4, ("spectrum", "stark", "loop", "twist"))
+            pulls("default", 3, ("ramsey", "loop", "twist"))
         if {"recovery", "noisy"} & set(parts):
             print("\ntrap               traps  before   median    worst  perfect   shots failed  CPU s each")
         if "recovery" in parts:
-            recover("ideal", 8)
-            recover("ideal-light-shift", 8)
+            recover("ideal", 6)
+            recover("ideal-light-shift", 6)
         if "noisy" in parts:
             recover("default", 1)

@@ -1,4 +1,4 @@
-"""Measure the coupling, from the revivals of a growing twist."""
+"""Measure the coupling, from the revival of a growing twist."""
 
 from artiq.experiment import EnvExperiment
 

@@ -139,7 +139,6 @@ def _play(
     as_json: bool,
 ) -> None:
     from dicke_lab.loop.calibrations.catalogue import NAMES
-    from dicke_lab.results.run_file import read_run
     from dicke_lab.runs.calibrate import Calibration
     from dicke_lab.runs.calibration_end import CheckFailedError
     from dicke_lab.runs.job import check_output, execute, fresh_path
@@ -153,22 +152,17 @@ def _play(
         check_output(path, resume, overwrite)
         if path.suffix.lower() == ".png":
             raise InputError(f"{path} would be replaced by its own plot. Give a name that ends in .h5.")
+    if overwrite and name == "all":
+        # Or a resumed run would meet the earlier one's files.
+        for path in paths.values():
+            path.unlink(missing_ok=True)
     reports: list[dict[str, Any]] = []
     job: Calibration | None = first
     while job is not None:
-        path, header = paths[job.name], job.header
-        # A later file of the folder may be left from an earlier run, which --overwrite was replacing.
-        resumed = resume and path.is_file() and (job is first or read_run(path).header == header)
+        path, ions = paths[job.name], SimulatedTrap(job.header.trap, job.header.seed)
+        resumed = resume and path.is_file()
         with resumable(f"calibrate {name}", path), progress_bar(job.name.capitalize()) as progress:
-            ions = SimulatedTrap(header.trap, header.seed)
-            execute(
-                job,
-                ions,
-                path,
-                resume=resumed,
-                overwrite=not resumed and (overwrite or resume),
-                progress=progress,
-            )
+            execute(job, ions, path, resume=resumed, overwrite=overwrite, progress=progress)
         result = job.result
         if reports and not as_json:
             print()

@@ -1,5 +1,6 @@
 """The readout calibration's result, from reference shots or from a lab's own photon counts."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -34,10 +35,12 @@ def readout_result(trap: Trap, n_ions: int, groups: Sequence[Integers]) -> Calib
 
 def readout_from_file(path: PathLike, trap: Trap, n_ions: int) -> CalibrationResult:
     """From a table of one detector's photon counts, with `n_ions` ions in its view."""
-    counts = load_counts(path, n_ions)
+    with warnings.catch_warnings():
+        # A histogram has no settings, and needs none.
+        warnings.filterwarnings("ignore", ".*no polar and azimuth")
+        counts = load_counts(path, n_ions)
     if not isinstance(counts, PhotonCounts) or counts.photons[0].shape[1] > 1:
         raise InputError(f"{path} does not hold one detector's photon counts. Use the header photons,shots.")
-    trap.check_ions(n_ions)
     if trap.readout.detectors(n_ions) > 1:
         raise InputError(
             f"{path} holds one detector's counts, but the trap '{trap.name}' has one for each of the "

@@ -42,6 +42,9 @@ def store_result(
         return None, f"no: '{result.trap.name}' is a preset. A trap file that extends it keeps calibrations"
     if not Path(use.trap_file).is_file():
         return None, f"no: the trap file {use.trap_file} is gone"
+    detectors = result.trap.readout.detectors(result.trap.n_ions or result.n_ions)
+    if result.readout and len(result.readout.fit.bright_counts) != detectors:
+        return None, f"no: this is one detector's fit, and the trap has {detectors} detectors"
     readout = result.readout.fit.model_dump(mode="json", by_alias=True) if result.readout else None
     where = f"in {history_folder(use.trap_file)}, for {'real' if real else 'simulated'} ions"
     if resumed:

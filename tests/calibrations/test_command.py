@@ -120,6 +120,14 @@ def test_a_histogram_calibrates_the_readout_of_real_ions(cli):
     assert shown["real"] and shown["readout"]["bright_counts"] == pytest.approx([11.5], rel=0.03)
 
 
+def test_one_ions_histogram_does_not_replace_the_fit_of_many_detectors(lab, no_plots):
+    photons = np.random.default_rng(0).poisson(np.repeat([0.5, 12.0], 300))
+    Path("counts.csv").write_text("\n".join(["photons", *map(str, photons)]))
+    done = lab("calibrate", "readout", "--histogram", "counts.csv", *LAB)
+    assert (done.code, done.err) == (0, "") and "the trap has 2 detectors" in done.out
+    assert not Path("lab.calibration").exists()
+
+
 def test_a_histogram_with_one_peak_is_not_stored(lab, no_plots):
     Path("dark.csv").write_text("photons,shots\n0,700\n1,250\n2,45\n3,5\n")
     done = lab("calibrate", "readout", "--histogram", "dark.csv", "--trap", "default")

@@ -79,8 +79,8 @@ class LoopClosure(_ModeScan):
         span_hz = self.span_hz(coupling_hz / 5, coupling_hz)
         choices = [(math.pi / 2, pairs) for pairs in (6, 4, 3, 2)]
         choices += [(math.pi / 2 * 0.7**step, 1) for step in range(10)]
-        gates = self._half_way_down([[Twist(t), Twist(-t)] * pairs for t, pairs in choices], span_hz / 2.2)
-        shifts_hz = np.linspace(-span_hz, span_hz, 21)
+        gates = self._half_way_down([[Twist(t), Twist(-t)] * pairs for t, pairs in choices], span_hz / 1.5)
+        shifts_hz = np.linspace(-span_hz, span_hz, 15)
         schedules = [
             self.schedule(across_force(self.trap, gates, flipped=index % 2 == 1), mode_hz=shift_hz)
             for index, shift_hz in enumerate(shifts_hz)

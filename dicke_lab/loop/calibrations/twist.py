@@ -25,9 +25,9 @@ _SIDES = ("beat below the mode", "beat above the mode")
 
 
 class TwistAngle(TabulatedScan):
-    """The mean spin goes as cos^(N−1) φ, so it collapses and revives at φ = π and 2π.
+    """The mean spin goes as cos^(N−1) φ, so it collapses and revives at φ = π.
 
-    The coupling moves the revivals the same way on both sides of the mode, and a mode error opposite ways.
+    The coupling moves the revival the same way on both sides of the mode, and a mode error opposite ways.
     """
 
     title = "Twist angle"
@@ -41,8 +41,8 @@ class TwistAngle(TabulatedScan):
         return ONE_ION if n_ions == 1 else None
 
     def plan(self) -> Iterator[Point]:
-        count = max(16, math.ceil(10 * math.sqrt(self.n_ions - 1)))
-        twists = np.linspace(0, 2.25 * math.pi, count + 1)[1:]
+        count = max(14, math.ceil(7 * math.sqrt(self.n_ions - 1)))
+        twists = np.linspace(0, 1.5 * math.pi, count + 1)[1:]
         points = []
         for series, sign in enumerate(_SIGNS):
             for index, twist in enumerate(twists, start=series):
