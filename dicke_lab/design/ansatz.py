@@ -105,18 +105,18 @@ class Ansatz:
     ) -> Complex:
         kind = np.result_type(basis.dtype, np.complex64)
         columns = np.repeat(state.astype(kind)[:, None, None], len(x), axis=2)
-        for index in order:
-            stage, values = self.stages[index], x[:, self._edges[index] : self._edges[index + 1]].T
+        stages = [(self.stages[i], x.T[self._edges[i] : self._edges[i + 1]]) for i in order]
+        # In one go, because for a deep circuit the calls cost more than the arithmetic.
+        phasors = _phasor(sign * np.array([stage.phase(values)[:, None] for stage, values in stages]), kind)
+        for index, (stage, values), phasor in zip(order, stages, phasors, strict=True):
             if index % 2 == 0:
                 columns = _transform(basis.T, columns)
-            held = columns.shape[1]
-            grown = np.empty((len(basis), held + derivatives * stage.size, len(x)), dtype=kind)
-            np.multiply(columns, _phasor(sign * stage.phase(values), kind)[:, None], out=grown[:, :held])
+            columns *= phasor
             if derivatives:
-                np.multiply(
-                    grown[:, :1], (1j * stage.slopes(values)[:, ::sign]).astype(kind), out=grown[:, held:]
-                )
-            columns = _transform(basis, grown) if index % 2 == 0 else grown
+                added = np.multiply(1j * columns[:, :1], stage.slopes(values)[:, ::sign], dtype=kind)
+                columns = np.concatenate([columns, added], axis=1)
+            if index % 2 == 0:
+                columns = _transform(basis, columns)
         return columns
 
 

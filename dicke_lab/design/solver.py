@@ -46,7 +46,7 @@ class Descent:
         self._limits = np.full(x.shape[1], np.inf) if limits is None else limits
         self.x = np.clip(x, -self._limits, self._limits)
         self._gram = model.linearise(self.x, single)
-        self._damping = np.full(len(x), 0.03)
+        self._damping = np.clip(np.sqrt(self._gram[:, 0, 0]), 1e-7, 0.03)
 
     @property
     def infidelity(self) -> Real:
