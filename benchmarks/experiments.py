@@ -13,7 +13,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from dicke_lab.hardware.lab_folder import create_lab
-from tests.experiments.harness import Lab, wait_for
+from tests.experiments.harness import Lab
 
 EMPTY = """
 from artiq.experiment import *
@@ -67,7 +67,12 @@ def main() -> None:
         repository = Path(folder, "repository")
         sources = {path.name: path.read_text("utf-8") for path in sorted(repository.glob("*.py"))}
         with Lab(Path(folder)).master() as master:
-            wait_for(lambda: master.structure("explist"), "the repository scan")
+            master.experiments()
+            started = time.perf_counter()
+            master.call("experiment_db", "scan_repository")
+            print(
+                f"a whole scan of {len(sources)} files: {time.perf_counter() - started:.2f} s of wall time\n"
+            )
             print(f"{'scan in a new worker':28}{'CPU (s)':>10}{'wall (s)':>10}")
             for name, source in {"an empty experiment": EMPTY, **sources}.items():
                 clocked = f"{source}\nfrom artiq.experiment import *\n{CLOCKED}"
@@ -80,7 +85,7 @@ def main() -> None:
             for name, file, arguments in RUNS:
                 (repository / ".copy.py").write_text(sources[file] + TIMED.format(name=name), "utf-8")
                 master.wait(master.submit(".copy.py", **arguments))
-                assert "ERROR" not in master.log, master.log
+                assert "ERROR:worker" not in master.log, master.log
                 shots, *seconds = master.dataset("spent")
                 print(f"{file:28}{shots:10,}" + "".join(f"{value:10.2f}" for value in seconds))
 

@@ -185,20 +185,27 @@ class Master:
         except KeyError:
             return default
 
-    def structure(self, name):
-        """What a dashboard would get on subscribing to `name`."""
+    def experiments(self):
+        """What the dashboard's explorer lists, once the repository scan has ended."""
         from sipyco.sync_struct import Subscriber
 
-        async def first_message():
-            arrived = asyncio.Queue()
-            subscriber = Subscriber(name, lambda state: arrived.put_nowait(state) or state)
-            await subscriber.connect(LOOPBACK, self.ports["notify"])
-            try:
-                return await arrived.get()
-            finally:
+        listed, scanning = {}, {}
+
+        async def follow():
+            subscribers = [
+                Subscriber(name, lambda state, kept=kept: kept.update(state) or kept)
+                for name, kept in (("explist", listed), ("explist_status", scanning))
+            ]
+            for subscriber in subscribers:
+                await subscriber.connect(LOOPBACK, self.ports["notify"])
+            while not listed or scanning.get("scanning", True):
+                await asyncio.sleep(0.1)
+            await asyncio.sleep(0.1)
+            for subscriber in subscribers:
                 await subscriber.close()
 
-        return asyncio.run(first_message())
+        asyncio.run(asyncio.wait_for(follow(), PATIENCE_S))
+        return listed
 
     def status(self, rid):
         return self.call("schedule", "get_status").get(rid, {}).get("status")

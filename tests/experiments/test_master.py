@@ -150,7 +150,7 @@ def test_the_git_backend_runs_with_the_labs_own_files_and_a_linked_results_folde
     lab.write_trap('extends = "ideal"')
     save_circuit(Circuit(2, np.pi, 0.0, ()), "circuits/flip.json")
     with lab.master("--git") as master:
-        listed = wait_for(lambda: master.structure("explist"), "the repository scan")
+        listed = master.experiments()
         assert sorted(entry["file"] for entry in listed.values()) == sorted(files)
         arguments = as_arguments({"target": "circuits/flip.json", "measure": "z", "shots": 20})
         master.wait(int(master.client("submit", "-R", "prepare_state.py", *arguments).split()[1]))
