@@ -85,7 +85,7 @@ def main():
             )
         print(line, flush=True)
     seconds, reached = timed(ours, "haar:250:1", 171, "time")
-    print(f"N = 250 with the default objective, which shortens it too: {reached:.1e} in {seconds:.1f} s")
+    print(f"N = 250 with the default objective: {reached:.1e} in {seconds:.1f} s")
 
 
 if __name__ == "__main__":

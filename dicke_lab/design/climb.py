@@ -195,8 +195,10 @@ class _Climb:
         least = (1 if self._outsider else 2) if len(request.gates) == 1 else 6 * self.width
         count = min(total, max(least, math.ceil(total / min(_BATCH, 4 * self._starts(depth)))))
         solved = self.record.best.feasible
-        # A lone start that need not be short, or that has failed once, takes the surer way.
-        cautious = total < 4 and not solved and (attempt > 0 or request.objective == "layers")
+        # Larger twists converge in half the steps. A lone start takes them if it need not be short, has
+        # failed once, or must take a very deep circuit to the last digits, which no trap would show.
+        exacting = depth > 100 and request.infidelity < 1e-9
+        cautious = total < 4 and not solved and (attempt > 0 or exacting or request.objective == "layers")
         batches = []
         for number in range(count):
             seed = (request.seed, self._index, depth, attempt, number)
