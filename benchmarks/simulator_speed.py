@@ -21,6 +21,7 @@ from dicke_lab import Circuit, Layer, compile_circuit, design_circuit, load_targ
 from dicke_lab.backend import Request
 from dicke_lab.measurement.plan import plan_measurement
 from dicke_lab.pulses.compiler import compile_settings
+from dicke_lab.simulation.method import build_space
 from dicke_lab.simulation.simulated_trap import SimulatedTrap
 from dicke_lab.trap.document import with_values
 
@@ -145,6 +146,8 @@ def compare(label, circuit, trap, accuracy, settings):
 
 def size(label, circuit, trap):
     schedule = compile_circuit(circuit, trap)
+    # So that building the operators counts.
+    build_space.cache_clear()
     tracemalloc.start()
     start = time.process_time()
     state = true_state(schedule, trap)
@@ -164,7 +167,7 @@ def tomography(target):
     print(f"{target} tomography on default: {taken:,} shots, {len(set(schedules))} settings, {seconds:.2f} s")
 
 
-def main():
+def beside_qutip():
     ideal, ruskai = load_trap("ideal"), design_circuit("ruskai:1", "ideal")
     dephased = with_values(load_trap("ideal-light-shift"), {"noise.t2": "31.8 ms"})
     print(
@@ -183,13 +186,19 @@ def main():
     }
     for label, (changes, settings) in rows.items():
         compare(f"Motion, N = 9: {label}", ruskai, with_values(ideal, changes), 1e-5, settings)
+
+
+def largest():
+    ideal, ruskai = load_trap("ideal"), design_circuit("ruskai:1", "ideal")
+    dephased = with_values(load_trap("ideal-light-shift"), {"noise.t2": "31.8 ms"})
     print(f"\n{'':58} {'fidelity':>8} {'CPU s':>7} {'MB':>7}")
     large, noisy = random_circuit(300, 4, 0.03), random_circuit(100, 4, 0.06)
     size("N = 300, pure: ideal", large, ideal)
     shifted = with_values(ideal, {"truth.mode": "300 Hz", "truth.stark_shift": "300 Hz"})
     size("N = 300, pure: mode error and Stark shift", large, shifted)
     size("N = 100, PI blocks: light shift, dephasing", noisy, dephased)
-    size("N = 100, PI blocks: default", noisy, load_trap("default"))
+    size("N = 100, PI blocks: Mølmer–Sørensen, dephasing", noisy, with_values(ideal, {"noise.t2": "31.8 ms"}))
+    size("N = 30, PI blocks: default", random_circuit(30, 4, 0.2), load_trap("default"))
     physics = {"physics.off_resonant_carrier": True, "physics.other_modes": True}
     size("N = 9, all amplitudes: off-resonant carrier, all modes", ruskai, with_values(ideal, physics))
     print()
@@ -198,4 +207,5 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    beside_qutip()
+    largest()

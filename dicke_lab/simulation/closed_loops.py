@@ -2,9 +2,11 @@
 
 import cmath
 import math
+from functools import lru_cache
 
 import numpy as np
 
+from dicke_lab.arrays import Complex
 from dicke_lab.simulation.conditions import Conditions
 from dicke_lab.simulation.timeline import Gate, Span, Timeline
 from dicke_lab.spin.blocks import PIState
@@ -57,7 +59,8 @@ def twisted_state(items: Timeline, frame_rad: float, conditions: Conditions) -> 
     turns: list[Turn] = [(1, 0)]
     for item in items:
         if not isinstance(item, Gate):
-            turns[-1] = _then(turns[-1], _carrier(item, rabi * item.amplitude, conditions.qubit))
+            if item.amplitude or conditions.qubit:
+                turns[-1] = _then(turns[-1], _carrier(item, rabi * item.amplitude, conditions.qubit))
         elif item.kind == "ms":
             stay, flip = _z_to_axis(item.first_axis)
             turns[-1] = _then(turns[-1], (stay.conjugate(), -flip))
@@ -72,14 +75,19 @@ def twisted_state(items: Timeline, frame_rad: float, conditions: Conditions) -> 
         last = total + difference
     rows.append((0.0, last + frame_rad))
 
-    n_ions = conditions.layout.n_ions
-    m, vectors = m_values(n_ions), jx_eigenvectors(n_ions)
-    phases = np.exp(1j * (np.array(rows) @ np.array([m * m, -m])))[..., None]
-    state = vectors[:1].T * phases[1]
-    for index in range(2, len(rows)):
-        # As pairs of real numbers, to spare a complex copy of the matrix.
-        state = (vectors.T if index % 2 else vectors).dot(state.view(float)).view(complex) * phases[index]
-    return PIState((state * state.conj().T,))
+    generators, to_x, to_z = _basis(conditions.layout.n_ions)
+    phases = np.exp(np.array(rows).dot(generators))
+    state = to_z.dot(to_x[:, 0] * phases[1]) * phases[2]
+    for index in range(3, len(rows), 2):
+        state = to_z.dot(to_x.dot(state) * phases[index]) * phases[index + 1]
+    return PIState((state[:, None] * state.conj(),))
+
+
+@lru_cache(maxsize=1)
+def _basis(n_ions: int) -> tuple[Complex, Complex, Complex]:
+    """i·J_z² and −i·J_z, and the changes of basis to J_x's and back."""
+    m, vectors = m_values(n_ions), jx_eigenvectors(n_ions).astype(complex)
+    return 1j * np.array([m * m, -m]), vectors.T, vectors
 
 
 def _carrier(span: Span, rabi: float, qubit: float) -> Turn:

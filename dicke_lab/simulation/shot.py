@@ -23,7 +23,7 @@ from dicke_lab.spin.blocks import PIState
 # A symmetric state stays a vector if the last gate displaces its largest spin by less than this.
 _SMALL_DISPLACEMENT = 0.1
 # The other modes' branches are followed only while the state has fewer amplitudes than this.
-_MOST_BRANCHED = 4_000_000
+_MOST_BRANCHED = 1_000_000
 
 
 def play_gates(head: Timeline, method: Method, conditions: Conditions, repeats: int = 1) -> Ions:

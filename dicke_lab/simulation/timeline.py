@@ -62,7 +62,7 @@ def split_timeline(schedule: Schedule, truth: Deviations) -> tuple[Timeline, tup
             head.extend(tail)
             spans, first_axis, axis = (), span.phase, span.phase
         tail = []
-        spans = (*spans, span._replace(phase=span.phase - axis))
+        spans = (*spans, Span(*span[:5], span.phase - axis, *span[6:]))
         head.append(Gate(spans, first_axis, axis + span.offset * span.duration_s))
     return tuple(head), tuple(tail)
 
