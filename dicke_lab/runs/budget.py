@@ -75,7 +75,7 @@ def error_budget(
     report()
     losses = [Loss("Rounding of the pulses", "", rounding)]
     if circuit.target:
-        losses.append(Loss("The circuit itself", f"{len(circuit.layers)} layers", circuit.infidelity()))
+        losses.append(Loss("The circuit itself", f"P = {len(circuit.layers)}", circuit.infidelity()))
     for source, setting, ions in terms:
         losses.append(Loss(source, setting, loss_on(ions, recompile=True) - rounding))
         report()

@@ -70,7 +70,7 @@ def choose_methods(trap: Trap, n_ions: int) -> dict[Method, list[str]]:
         if method.memory_bytes(n_ions) > MAX_MEMORY_BYTES:
             most = next(n for n in range(n_ions) if method.memory_bytes(n + 1) > MAX_MEMORY_BYTES)
             raise TooLargeError(
-                f"With {' and '.join(keys)}, the simulator needs {method.value}, and these fit in "
+                f"With {', '.join(keys)}, the simulator needs {method.value}, and these fit in "
                 f"{MAX_MEMORY_BYTES / 2**30:g} GB for up to {most} ions, not {n_ions}. Turn "
                 f"{'those' if keys[1:] else 'that'} off, use --trap ideal, or use fewer ions."
             )

@@ -3,11 +3,13 @@
 import math
 from typing import NamedTuple
 
+from dicke_lab.errors import InputError
 from dicke_lab.pulses.schedule import Kind, Schedule
 from dicke_lab.trap.deviations import Deviations
 
 # Mølmer–Sørensen pulses whose axes differ by more than this are separate gates.
 _SAME_AXIS = 0.05
+_HIGHEST_HZ = 1e9
 
 
 class Span(NamedTuple):
@@ -93,6 +95,11 @@ def _spans(schedule: Schedule, truth: Deviations) -> list[Span]:
         if not pulse.amplitude:
             spans.append(Span("carrier", *times))
             continue
+        if not abs(pulse.offset_hz) + abs(pulse.beat_hz) <= _HIGHEST_HZ:
+            raise InputError(
+                f"The pulse at {pulse.start_ns} ns has offset_hz = {pulse.offset_hz:g} and beat_hz = "
+                f"{pulse.beat_hz:g}, beyond the limit of {_HIGHEST_HZ:g} Hz. Give both in hertz."
+            )
         offset, phase = math.tau * pulse.offset_hz, pulse.phase_rad
         if pulse.kind == "ms":
             phase += truth.gate_phase_rad

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.stats import binom
 
 from dicke_lab.design.circuit import Circuit, Layer
-from dicke_lab.errors import DickeLabWarning, TooLargeError
+from dicke_lab.errors import DickeLabWarning, InputError, TooLargeError
 from dicke_lab.pulses.compiler import compile_circuit
 from dicke_lab.pulses.schedule import Pulse, Schedule
 from dicke_lab.simulation.evolve import true_state
@@ -165,6 +165,12 @@ def test_the_cheapest_representation_is_chosen(changes, methods):
 def test_what_will_not_fit_is_refused_by_its_source(n_ions, changes, message):
     with pytest.raises(TooLargeError, match=message):
         true_state(layered(n_ions, [0.8, 0.5]), ideal_with(changes))
+
+
+@pytest.mark.parametrize("beat_hz", [1e250, math.nan])
+def test_an_impossible_beat_is_named(beat_hz):
+    with pytest.raises(InputError, match=r"beat_hz = .* beyond the limit"):
+        true_state(Schedule(3, (Pulse("ms", 0, 9000, 1.0, beat_hz=beat_hz),)), "ideal")
 
 
 def test_modes_driven_too_hard_to_follow_are_reported(monkeypatch):
