@@ -10,11 +10,12 @@ from dicke_lab.design.angles import without_idle
 from dicke_lab.design.ansatz import Ansatz
 from dicke_lab.design.circuit import Circuit
 from dicke_lab.design.family import Family, Pattern
+from dicke_lab.design.figures import ERROR_GRID
 from dicke_lab.design.request import Request
 from dicke_lab.design.solver import SINGLE_FLOOR, Descent, Model, Penalty
 from dicke_lab.trap.durations import durations
 
-# The first weight of the penalty, as a share of the infidelity, in a batch that looks for short circuits.
+# The penalty's first weight, times the depth, in a batch that looks for short circuits.
 _PULL = 0.1
 _FINALISTS = 6
 
@@ -42,11 +43,11 @@ class Batch:
 
 @dataclass(frozen=True)
 class _Ensemble:
-    """The same pulses at several intensities: the mean is minimised, and the worst of `judged` counts."""
+    """Several intensities: the mean over `scales` is minimised, the worst of `judged` counts."""
 
     ansatz: Ansatz
     scales: Real
-    judged: slice
+    judged: Real
 
     def linearise(self, x: Real, single: bool = False) -> Real:
         grams = self.ansatz.linearise(np.concatenate(self.scales[:, None] * x), single)
@@ -55,7 +56,7 @@ class _Ensemble:
         return (grams * (factors * factors.swapaxes(2, 3))).mean(axis=0)
 
     def infidelity(self, x: Real) -> Real:
-        return np.max([self.ansatz.infidelity(scale * x) for scale in self.scales[self.judged]], axis=0)
+        return np.max([self.ansatz.infidelity(scale * x) for scale in self.judged], axis=0)
 
 
 def iteration_s(levels: int, per_layer: int, depth: int) -> float:
@@ -94,14 +95,15 @@ def _model(request: Request, family: Family, pattern: Pattern) -> tuple[Model, R
     if not error:
         return ansatz, None
     powers = 2 * (roles == "t") + (roles == "c")
-    scales = np.array([[1.0], [1 - error], [1 + error]]) ** powers
+    scales = (1 + error * ERROR_GRID[:, None]) ** powers
+    middle = len(scales) // 2
     # Beyond these the compiler plays an equivalent pulse, whose error differs.
     limits = np.where(powers > 0, np.pi / 2 - 1e-6, np.inf)
     limits[-2] *= 1 + (roles[-2] == "c")
     if request.intensity_error:
-        return _Ensemble(ansatz, scales, slice(None)), limits
+        return _Ensemble(ansatz, scales[::middle], scales), limits
     # The mean at ±σ is the Gaussian mean to second order.
-    return _Ensemble(ansatz, scales[1:], slice(None)), limits
+    return _Ensemble(ansatz, scales[[0, -1]], scales[[middle]]), limits
 
 
 def _starts(batch: Batch, rng: Generator) -> Real:

@@ -15,6 +15,9 @@ from dicke_lab.spin.operators import dicke_state, m_values, rotate_equatorial, r
 from dicke_lab.trap.durations import durations
 from dicke_lab.trap.model import Trap
 
+# Where a robust circuit is checked, in units of the intensity error.
+ERROR_GRID = np.linspace(-1, 1, 9)
+
 
 class Playing:
     """A circuit of twists as carriers and gates, without the motion.
@@ -71,11 +74,11 @@ def total_twist(circuit: Circuit) -> float:
 
 
 def judged_infidelity(circuit: Circuit, trap: Trap, intensity_error: float) -> float:
-    """The circuit's infidelity or, with an intensity error, the worst at nine points across ± that error."""
+    """The circuit's infidelity or, with an intensity error, the worst across ± that error."""
     if not intensity_error:
         return circuit.infidelity()
     playing = Playing(circuit, trap)
-    return max(playing.infidelity_at(error) for error in intensity_error * np.linspace(-1, 1, 9))
+    return max(playing.infidelity_at(error) for error in intensity_error * ERROR_GRID)
 
 
 @dataclass(frozen=True)

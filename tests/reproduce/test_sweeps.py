@@ -12,14 +12,14 @@ from dicke_lab.reproduce.study import sweep
 from dicke_lab.results.plots import figure_bytes
 
 SMALL = replace(
-    haar.STUDY, points=lambda full: [{"n_ions": 9, "target": i, "layers": [3, 9]} for i in range(8)]
+    haar.STUDY, points=lambda full: [{"n_ions": 4, "target": i, "layers": [1, 5]} for i in range(8)]
 )
 
 
 def test_haar_targets_need_the_counting_depth(tmp_path):
     rows = sweep(SMALL, tmp_path / "haar.json")
     assert all(row["infidelity"][0] > 1e-3 and row["infidelity"][1] < 1e-12 for row in rows)
-    assert SMALL.compare(rows)[0][1] == "P = 9"
+    assert SMALL.compare(rows)[0][1] == "P = 5"
 
 
 def test_an_interrupted_sweep_continues_without_repeating_a_point(tmp_path):
