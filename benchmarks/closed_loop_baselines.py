@@ -37,9 +37,9 @@ GRID = {
     "z_share": (0.0, 0.25, 1.0),
 }
 TUNED = {
-    "SPSA": {"step": 0.12, "gain": 0.04, "shots": 200, "z_share": 0.0},
-    "CMA-ES": {"step": 0.12, "shots": 200, "z_share": 0.0},
-    "Py-BOBYQA": {"step": 0.25, "shots": 200, "z_share": 0.0},
+    "SPSA": {"step": 0.25, "gain": 0.04, "shots": 200, "z_share": 0.0},
+    "CMA-ES": {"step": 0.03, "shots": 200, "z_share": 0.0},
+    "Py-BOBYQA": {"step": 0.5, "shots": 200, "z_share": 0.0},
 }
 
 

@@ -18,7 +18,7 @@ from dicke_lab.loop.parameters import Parameters
 _SPREADS = (1e-3, 0.25, 0.6, 1.5, 4.0)
 # What a kind of offset must gain in log evidence to be used, and to be reported as a fault of the model.
 _WORTH_USING, _WORTH_REPORTING = 1.0, 6.0
-_MISFIT_SIGMAS = 4.5
+_SUSPECT_SIGMAS, _MISFIT_SIGMAS = 3.0, 4.5
 # The longest step between two expansions, as an infidelity.
 _TRUSTED = 0.15
 
@@ -90,13 +90,13 @@ class Fit:
         batch = _Batch(expansion, counts.astype(float), expansion.twisting_s())
         grown = replace(self, batches=(*self.batches, batch))
         fit = grown._settled(x)
-        if not fit.findings.describes_counts and len(self.batches) < 3:
-            # Errors far beyond the prior can leave the first fits in a false minimum.
-            starts = np.random.default_rng(len(self.batches)).standard_normal((3, len(x)))
-            starts[:, len(p.ERRORS) :] = 0
-            tried = [fit, *(grown._settled(2 * start) for start in starts)]
-            fit = min(tried, key=lambda fit: fit._cost(fit.findings.wary.x, np.ones(len(x))))
-        return fit
+        if fit.findings.misfit_sigmas < _SUSPECT_SIGMAS:
+            return fit
+        # It may be a false minimum: an offset a whole fringe out or, early on, errors far beyond the prior.
+        starts = 2 * np.random.default_rng(len(self.batches)).standard_normal((4, len(x)))
+        starts[0], starts[:, len(p.ERRORS) :] = x, 0
+        tried = [fit, *map(grown._settled, starts if len(self.batches) < 3 else starts[:1])]
+        return min(tried, key=lambda fit: fit._cost(fit.findings.wary.x, np.ones(len(x))))
 
     def _settled(self, x: Real) -> "Fit":
         sizes = {

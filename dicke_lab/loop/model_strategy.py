@@ -61,7 +61,10 @@ class ModelStrategy:
         trap = self.candidate.trap
         schedule = compile_circuit(self.candidate.circuit, trap)
         rng = np.random.default_rng([self._seed, self._taken])
-        pool = candidates(schedule, trap, rng, self._refining(size))
+        mode_stderr_hz = self._fit.parameters.unit[p.MODE] * np.sqrt(
+            self._fit.findings.wary.covariance[p.MODE, p.MODE]
+        )
+        pool = candidates(schedule, trap, rng, self._refining(size), mode_stderr_hz)
         model = self._fit.model(self._fit.findings.wary.x)
         metric = infidelity_metric(model.amplitudes(circuit_drives(schedule, trap), in_frame=True)[1])
         picks = min(size // 10, 16 + len(self._design.layers))

@@ -20,7 +20,7 @@ from dicke_lab.trap.model import Trap
 
 _FIRST_COST_SHARE = 0.25
 # In the units of `angle_units`. benchmarks/closed_loop_baselines.py tunes these.
-_SPSA_STEP, _SPSA_GAIN, _CMA_STEP = 0.25, 0.04, 0.12
+_SPSA_STEP, _SPSA_GAIN, _CMA_STEP = 0.25, 0.04, 0.03
 _AVERAGED = 12
 
 

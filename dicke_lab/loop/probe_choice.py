@@ -4,8 +4,10 @@ import numpy as np
 
 from dicke_lab.arrays import Integers, Real
 from dicke_lab.loop import parameters as p
+from dicke_lab.loop.drives import Drives, twisting_s
 from dicke_lab.loop.fit import Fit
 from dicke_lab.loop.likelihood import Detector, Expansion
+from dicke_lab.trap.model import Trap
 
 # A probe whose state is less certain than this (as an infidelity) could be read a whole fringe off.
 _READABLE = 0.27
@@ -19,6 +21,11 @@ def infidelity_metric(slopes: np.ndarray) -> Real:
     return (flat.conj().swapaxes(-1, -2) @ flat).real
 
 
+def _longest_gate(drives: Drives, trap: Trap) -> float:
+    """Its length over that of a twist of π/2, and at least one."""
+    return max(1.0, *(2 * trap.gate.coupling_hz * twisting_s((drive,)) for drive in drives))
+
+
 def choose_probes(fit: Fit, candidates: Expansion, metric: Real, picks: int, shots_each: int) -> Integers:
     """How many of `picks` go to each candidate. Each pick most lowers Tr(G·Σ), for the posterior's Σ."""
     estimate = fit.findings.wary
@@ -28,7 +35,9 @@ def choose_probes(fit: Fit, candidates: Expansion, metric: Real, picks: int, sho
     doubt = np.einsum(
         "cij,ij->c", infidelity_metric(candidates.slopes), covariance * np.outer(phases, phases)
     )
-    readable = doubt <= max(_READABLE, np.sort(doubt)[min(len(doubt) - 1, 7)])
+    # A long gate has the closest fringes, and no other probe could correct a slip on its own offsets.
+    risk = doubt * np.sqrt([_longest_gate(drives, fit.parameters.trap) for drives in candidates.sequences])
+    readable = risk <= max(_READABLE, np.sort(risk)[min(len(risk) - 1, 7)])
 
     detector = Detector(fit.parameters, fit.confusion, estimate.x)
     chances, slopes = detector.expand(candidates, estimate.x, candidates.twisting_s())

@@ -21,6 +21,7 @@ from dicke_lab.pulses.timeline import GRID_NS
 from dicke_lab.trap.model import Trap
 
 _LOOPS = (1, 2, 5)
+_WIDEST_OPENING = 0.13
 _MOST_BEGINNINGS = 8
 
 
@@ -48,7 +49,9 @@ def pulses_with_offsets(schedule: Schedule, trap: Trap) -> Iterator[tuple[Hashab
         yield ("twist", twist), True
 
 
-def candidates(schedule: Schedule, trap: Trap, rng: np.random.Generator, refining: bool) -> list[Probe]:
+def candidates(
+    schedule: Schedule, trap: Trap, rng: np.random.Generator, refining: bool, mode_stderr_hz: float
+) -> list[Probe]:
     """Fresh probes for the compiled circuit `schedule`, all within the trap's limits."""
     n_ions, whole = schedule.n_ions, circuit_drives(schedule, trap)
     bodies = [_beginning(whole, "whole sequence", 40 if refining else 20)]
@@ -57,7 +60,7 @@ def candidates(schedule: Schedule, trap: Trap, rng: np.random.Generator, refinin
         ends = ends[:2] + sorted(rng.permutation(ends[2:])[: _MOST_BEGINNINGS - 2].tolist())
         bodies += [_beginning(whole[:end], f"first {end} pulses", 5) for end in ends]
         bodies += [_Body([], [], "carrier", 3), *_ramsey(trap, n_ions)]
-    bodies += _single_gates(trap, n_ions, rng, refining)
+    bodies += _single_gates(trap, n_ions, rng, refining, mode_stderr_hz)
 
     probes = []
     for body in bodies:
@@ -92,7 +95,9 @@ def _twists(n_ions: int) -> list[float]:
     return [sign * size for size in sizes for sign in (1, -1)] if n_ions > 1 else []
 
 
-def _single_gates(trap: Trap, n_ions: int, rng: np.random.Generator, open_only: bool) -> Iterator[_Body]:
+def _single_gates(
+    trap: Trap, n_ions: int, rng: np.random.Generator, open_only: bool, mode_stderr_hz: float
+) -> Iterator[_Body]:
     """Gates on either side of the mode, and the largest run on for more loops and left a little open.
 
     An open loop shows the mode's frequency, whatever the coupling is.
@@ -113,9 +118,13 @@ def _single_gates(trap: Trap, n_ions: int, rng: np.random.Generator, open_only: 
             continue
         lengthened.add(twist > 0)
         side = -side
+        doubt = mode_stderr_hz / abs(trap.mode.frequency_hz + trap.calibration.mode_hz - gate[0].beat_hz)
         for loops in _LOOPS:
-            extra = loops - 1 + side * rng.uniform(0.015, 0.07)
-            yield _Body([*start, _run_on(gate, extra, trap)], keys, f"gate and {extra:+.2f} loops", 1)
+            # Counts show only how far a loop is open, so the mode's error must not be able to turn the sign.
+            opening = max(rng.uniform(0.02, 0.07), 3.5 * doubt * loops)
+            if opening < _WIDEST_OPENING:
+                extra = loops - 1 + side * opening
+                yield _Body([*start, _run_on(gate, extra, trap)], keys, f"gate and {extra:+.2f} loops", 1)
 
 
 def _run_on(gate: Sequence[Pulse], loops: float, trap: Trap) -> tuple[Pulse, ...]:

@@ -85,7 +85,7 @@ def test_every_probe_keeps_the_limits_and_is_predicted(preset):
     trap = with_values(load_trap(preset), {"timing.max_duration": "70 us", "gate.ramp": "3 us"})
     trap = trap.model_copy(update={"calibration": Deviations(**random_errors(5))})
     circuit = Circuit(3, 1.1, 0.4, CIRCUIT.layers[:1])
-    probes = candidates(compile_circuit(circuit, trap), trap, np.random.default_rng(0), refining=False)
+    probes = candidates(compile_circuit(circuit, trap), trap, np.random.default_rng(0), False, 300.0)
     model, ions = model_at(trap, errors, 3), OutsideIons(3, errors)
     assert any("loops" in probe.label for probe in probes)
     for probe in probes:
