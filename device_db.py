@@ -14,7 +14,7 @@ BENCH = None
 ION_COUNTERS = 300
 
 
-def local(module, driver, **arguments):
+def local(module: str, driver: str, **arguments: object) -> dict:
     return {"type": "local", "module": f"artiq.coredevice.{module}", "class": driver, "arguments": arguments}
 
 

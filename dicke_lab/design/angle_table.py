@@ -59,7 +59,8 @@ def angles_from_text(text: str, source: str) -> tuple[Real, int | None]:
 
 def _in_radians(layers: Table, polar: Table, azimuth: Table) -> Real:
     """The initial angles join the layers as two more columns, so that all units are checked together."""
-    columns, extra = dict(layers.columns), []
+    columns = dict(layers.columns)
+    extra: list[str] = []
     for name, single in (("polar", polar), ("azimuth", azimuth)):
         columns[name] = Column(-len(extra) - 1, single.columns[name].heading, single.columns[name].unit)
         extra.insert(0, single.cells(name)[0])

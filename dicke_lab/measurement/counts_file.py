@@ -109,7 +109,7 @@ def _bit_strings(table: Table, settings: Real, setting_of_row: Integers, repeats
                 "A spreadsheet drops leading zeros: keep the column as text."
             )
     histograms = np.zeros((len(settings), n_ions + 1), dtype=np.int64)
-    np.add.at(histograms, (setting_of_row, [bits.count("1") for bits in strings]), repeats)
+    np.add.at(histograms, (setting_of_row, np.array([bits.count("1") for bits in strings])), repeats)
     return Counts(n_ions, settings, histograms)
 
 

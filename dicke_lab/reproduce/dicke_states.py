@@ -36,7 +36,8 @@ def _curves(rows: Sequence[Row]) -> Iterator[tuple[str, int, Real, Real, float, 
         sizes = np.array([row["n_ions"] for row in own])
         for depth in depths:
             infidelities = np.array([row["infidelity"][depth] for row in own])
-            power, offset = np.polyfit(*np.log([sizes, infidelities])[:, sizes >= _FIT_FROM], 1)
+            fitted = sizes >= _FIT_FROM
+            power, offset = np.polyfit(np.log(sizes[fitted]), np.log(infidelities[fitted]), 1)
             yield state, depth, sizes, infidelities, np.exp(offset), power
 
 

@@ -57,7 +57,7 @@ def _by_size(rows: Sequence[Row]) -> dict[int, tuple[np.ndarray, np.ndarray]]:
 
 def _transition(depths: np.ndarray, infidelities: np.ndarray) -> int | None:
     """The depth from which every target reaches the floor."""
-    everywhere = np.logical_and.accumulate((infidelities < FLOOR).all(axis=0)[::-1])[::-1]
+    everywhere = np.logical_and.accumulate((infidelities.max(axis=0) < FLOOR)[::-1])[::-1]
     return int(depths[everywhere][0]) if everywhere.any() else None
 
 

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import numpy as np
 
@@ -126,7 +126,6 @@ def _same(asked: Request, saved: Request) -> bool:
     if asked.shots != saved.shots or len(asked.schedule.pulses) != len(saved.schedule.pulses):
         return False
     return all(
-        a == b
-        or (a.kind == b.kind and np.allclose(*([*vars(p).values()][1:] for p in (a, b)), rtol=0, atol=1e-6))
+        a == b or (a.kind == b.kind and np.allclose(astuple(a)[1:], astuple(b)[1:], rtol=0, atol=1e-6))
         for a, b in zip(asked.schedule.pulses, saved.schedule.pulses, strict=True)
     )

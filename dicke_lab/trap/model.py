@@ -37,5 +37,5 @@ class Trap(Section):
         if self.n_ions not in (None, n_ions):
             raise InputError(
                 f"The trap '{self.name}' holds {self.n_ions} ions, but this job is for {n_ions}. "
-                f"Use a target or circuit of {self.n_ions} ions, or change n_ions in the trap file."
+                f"Ask for {self.n_ions} ions, or change n_ions in the trap file."
             )
