@@ -93,7 +93,7 @@ def main(runs: int = 30) -> None:
         "| Target | Noise | Truth | Likeliest | Fidelity | Weight | Fisher | Linear weight | Fit p < 0.05 |"
     )
     for name, noise in (("ruskai:1", 0.01), ("ruskai:1", 0.0), ("dicke:6:3", 0.05), ("haar:6:1", 0.01)):
-        intervals(name, noise, runs)
+        intervals(name, noise, 4 * runs)
     print("\n| Ruskai, 55 settings | Runs | Settings | Drift | Likelihood | Flagged |")
     target, once = named_target("ruskai:1"), tomography_settings(9)
     twice, good, worse = np.vstack([once, once]), *(NoisyState(target.amplitudes, p) for p in (0.01, 0.03))

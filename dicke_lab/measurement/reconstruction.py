@@ -12,7 +12,7 @@ from dicke_lab.measurement.estimator import Estimators
 from dicke_lab.measurement.frequencies import Frequencies
 from dicke_lab.measurement.harmonics import count_polynomials
 from dicke_lab.measurement.likelihood import Fit, OutcomeModel, maximise_likelihood
-from dicke_lab.measurement.merit import fisher_information, fisher_matrix
+from dicke_lab.measurement.merit import fisher_bound, fisher_information, fisher_matrix
 from dicke_lab.measurement.observables import projector
 from dicke_lab.spin.blocks import PIState
 
@@ -85,6 +85,10 @@ def reconstruct_state(
             ends = value - below[-2 if fisher else place], value + above[place]
             low, high = np.clip(ends, 0, data.n_ions**2 if fisher else 1).tolist()
             intervals[name] = (low, high)
+        # Eigenvalues cut off at zero inflate the Fisher information, and resamples of such a state hide that.
+        floor = fisher_bound(np.linalg.eigh(fit.blocks[0])[1][:, -1], estimators, data)
+        low, high = intervals["fisher_information"]
+        intervals["fisher_information"] = (min(low, floor.interval[0] if floor else 0.0), high)
         excess = (_deviance(data.outcomes, fit) - means[-1]) / max(spreads[-1], 1.0)
         p_value = float(stdtr(resamples - 1, -excess))
     states = model.blocks.state(fit.blocks), model.blocks.state(linear)
