@@ -74,6 +74,7 @@ class PaperStrategy:
             if not 0 < len(points) <= min(stage.evaluations, shots // stage.cost.shots.sum()):
                 self._stages.pop(0)
                 if self._stages:
+                    self._stages[0].evaluations = shots // int(self._stages[0].cost.shots.sum())
                     self._begin(self._optimizer.best)
                 continue
             self._played = [self._schedules(point, stage.cost.settings) for point in points]

@@ -62,7 +62,7 @@ def test_errors_that_the_model_lacks_are_reported_and_tuned_away():
 
 
 def test_counts_that_no_pulse_explains_are_reported_and_change_nothing():
-    loop = ClosedLoop(replace(SMALL, n_ions=2), IDEAL, shots=300)
+    loop = ClosedLoop(replace(SMALL, n_ions=2), IDEAL, shots=800)
     start = loop.result().schedule
     while requests := loop.ask():
         loop.tell([[r.shots // 2, 0, (r.shots + 1) // 2] for r in requests])

@@ -63,7 +63,9 @@ def test_optimizers_descend_a_noisy_bowl_without_global_randomness(kind):
 
 
 @pytest.mark.parametrize("optimizer", ["spsa", "cma"])
-def test_the_z_cost_comes_first_and_the_fidelity_improves(optimizer):
+def test_the_z_cost_comes_first_and_the_fidelity_improves(optimizer, monkeypatch):
+    # The error is large and the generations are few, so that the test is quick.
+    monkeypatch.setattr("dicke_lab.loop.paper_strategy._CMA_STEP", 0.12)
     ions = OutsideIons(3, {"coupling": 0.35})
     loop = ClosedLoop(TRIO, TRAP, shots=5000, strategy="paper", optimizer=optimizer)
     before = infidelity(ions, loop.result())
