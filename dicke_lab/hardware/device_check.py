@@ -127,10 +127,12 @@ class DeviceCheck:
             self.errors.append(str(error))
             return
         for number, name in enumerate(names):
+            if len(self.errors) - before >= _SHOWN_DETECTORS:
+                self.errors.append(
+                    f"{len(names) - number} more of the {len(names)} detectors were not checked."
+                )
+                break
             self._need(f"detector {number}", name, _DETECTORS[detection.kind])
-        if (more := len(self.errors) - before - _SHOWN_DETECTORS) > 0:
-            del self.errors[-more:]
-            self.errors.append(f"{more} more of the {len(names)} detectors have the same kind of problem.")
         if detection.kind == "grabber":
             self._need("camera trigger", detection.camera_trigger, *_OUTPUTS)
         loss = self.trap.wiring.loss
