@@ -62,6 +62,8 @@ def main(arguments: list[str] | None = None) -> None:
             stream.reconfigure(errors="replace")
     with warnings.catch_warnings():
         warnings.simplefilter("default", DickeLabWarning)
+        # Libraries warn about each other; that is no concern of the user's.
+        warnings.simplefilter("ignore", DeprecationWarning)
         warnings.showwarning = _show_warning
         try:
             build_app()(arguments, prog_name="dicke-lab")

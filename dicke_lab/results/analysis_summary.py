@@ -57,7 +57,7 @@ def populations_text(populations: Real) -> str:
 
 
 def _digits(stderr: float) -> int:
-    return min(max(1 - math.floor(math.log10(stderr)), 0), 8) if stderr > 0 else 4
+    return min(max(1 - math.floor(math.log10(stderr)), 0), 8) if stderr > 1e-8 else 4
 
 
 def _with_interval(estimate: Estimate) -> str:

@@ -34,7 +34,7 @@ def design_figures(circuit: Circuit, request: Request, quiet: bool = False) -> d
     try:
         schedule = compile_circuit(circuit, trap)
     except DickeLabError as error:
-        if not quiet and circuit.only_twists:
+        if not quiet:
             notice(f"The trap '{trap.name}' cannot play this circuit. {error}")
         return figures
     figures |= {"twisting_ns": schedule.twisting_ns, "duration_ns": schedule.duration_ns}

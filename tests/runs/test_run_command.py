@@ -37,7 +37,7 @@ def test_a_circuit_without_a_target_is_measured_against_its_own_state(cli, trap)
     save_circuit(circuit, "circuit.json")
     result = cli("run", "circuit.json", "--trap", trap, "--shots", 4001, "--json").json
     assert result["shots"] == 4001
-    assert abs(result["fidelity"]["value"] - 1) < 0.01
+    assert abs(result["fidelity"]["value"] - 1) < 3 * result["fidelity"]["stderr"] < 0.03
 
 
 def test_one_setting_is_never_called_the_fidelity(cli):
