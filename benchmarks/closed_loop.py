@@ -2,7 +2,7 @@
 
 python benchmarks/closed_loop.py [ruskai] [unmodelled] [gross] [dicke] [default]
 
-Each case takes two to four minutes. Shots and true fidelities come from the simulator, not the loop's model.
+Each case takes about two minutes. Shots and true fidelities come from the simulator, not the loop's model.
 """
 
 import sys

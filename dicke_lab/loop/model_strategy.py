@@ -129,18 +129,19 @@ class ModelStrategy:
             float(np.sqrt((start_slope - slope) @ estimate.covariance @ (start_slope - slope))),
         )
         assured = share * (1 - miss - 3 * doubt) if findings.describes_counts else 0.0
-        return Candidate(circuit, trap, stage, min(1.0, miss + doubt), assured, report)
+        return Candidate(circuit, trap, stage, min(1.0, miss + doubt), assured, report, float(values[p.RABI]))
 
     def _with_room_to_tune(self, parameters: Parameters, x: Real) -> Real:
-        """A twist of π/2 cannot be made larger, so the weakest such gate sets the coupling."""
+        """No angle makes a twist exceed π/2 or a rotation π, so the weakest such pulse is calibrated."""
         source, values = beams(parameters.trap, self._design.n_ions), parameters.values(x)
-        offsets = [
-            values[parameters.offsets[drive.key]]
-            for drive in circuit_drives(self._start, parameters.trap)
-            if drive.is_gate and abs(source.believed_angle(drive.pulses)) > 0.9 * np.pi / 2
-        ]
         x = x.copy()
-        x[p.COUPLING] += min(offsets, default=0) * (1 + values[p.COUPLING]) / parameters.unit[p.COUPLING]
+        for index, is_gate, largest in ((p.COUPLING, True, np.pi / 2), (p.RABI, False, np.pi)):
+            offsets = [
+                values[parameters.offsets[drive.key]]
+                for drive in circuit_drives(self._start, parameters.trap)
+                if drive.is_gate == is_gate and abs(source.believed_angle(drive.pulses)) > 0.9 * largest
+            ]
+            x[index] += min(offsets, default=0) * (1 + values[index]) / parameters.unit[index]
         return x
 
 

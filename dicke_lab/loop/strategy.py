@@ -41,6 +41,8 @@ class Candidate:
     assured_fidelity: float = 0.0
     """A fidelity that it has probably reached."""
     model: ModelReport | None = None
+    analysis_rabi: float | None = None
+    """calibration.rabi for an added pulse, which may differ from that for the circuit's own."""
 
 
 class Strategy(Protocol):

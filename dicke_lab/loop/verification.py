@@ -58,8 +58,12 @@ def _with_analysis(side: Candidate, settings: Sequence[tuple[float, float]]) -> 
     schedule = compile_circuit(side.circuit, side.trap)
     n_ions, runs = schedule.n_ions, schedule.runs
     owed_rad = schedule.frame_rad - build_schedule(n_ions, runs, side.trap).frame_rad
+    trap = side.trap
+    if side.analysis_rabi is not None:
+        calibration = trap.calibration.model_copy(update={"rabi": round(side.analysis_rabi, 7)})
+        trap = trap.model_copy(update={"calibration": calibration})
     return [
-        build_schedule(n_ions, [*runs, Rotation(-polar, pi / 2 + azimuth - owed_rad)], side.trap)
+        build_schedule(n_ions, [*runs, Rotation(-polar, pi / 2 + azimuth - owed_rad)], trap)
         for polar, azimuth in settings
     ]
 

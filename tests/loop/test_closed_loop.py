@@ -61,6 +61,13 @@ def test_errors_that_the_model_lacks_are_reported_and_tuned_away():
     assert "does not fit" in dict(result.rows())["Error model"]
 
 
+def test_a_weak_pi_pulse_is_repaired_though_no_angle_can_lengthen_it():
+    circuit = Circuit(4, np.pi, 0.0, ())
+    ions = OutsideIons(4, {}, lambda _, number: 0.93 if number == 0 else 1.0)
+    result = ions.drive(ClosedLoop(circuit, IDEAL, shots=5000))
+    assert result.adopted and infidelity(ions, result, circuit) < 5e-3
+
+
 def test_counts_that_no_pulse_explains_are_reported_and_change_nothing():
     loop = ClosedLoop(replace(SMALL, n_ions=2), IDEAL, shots=800)
     start = loop.result().schedule
