@@ -18,7 +18,7 @@ from dicke_lab.measurement.merit import fisher_information
 from dicke_lab.measurement.tomography_settings import tomography_settings
 from dicke_lab.measurement.weights import Conditions
 from dicke_lab.spin.blocks import PIState
-from dicke_lab.spin.operators import coherent_state, ry_matrix
+from dicke_lab.spin.operators import coherent_state, rotate_y
 from dicke_lab.spin.targets import named_target
 
 
@@ -60,7 +60,7 @@ def uneven_populations(amplitudes: Complex, settings: Real, spread: float) -> Re
     for polar, azimuth in settings:
         state = (amplitudes * np.exp(1j * azimuth * np.arange(n_ions + 1)) / np.sqrt(np.bincount(ones)))[ones]
         for scale in 1 + spread * np.linspace(-1, 1, n_ions):
-            state = (ry_matrix(1, -polar * scale) @ state.reshape(2, -1)).T.reshape(-1)
+            state = rotate_y(state.reshape(2, -1), -polar * scale).T.reshape(-1)
         rows.append(np.bincount(ones, np.abs(state) ** 2))
     return np.array(rows)
 

@@ -1,7 +1,6 @@
 """The command's entry point: the list of commands, and errors turned into messages."""
 
 import importlib
-import importlib.util
 import io
 import sys
 import warnings
@@ -40,8 +39,6 @@ def build_app() -> typer.Typer:
     )
     app.callback()(_root)
     for name in COMMANDS:
-        if importlib.util.find_spec(f"dicke_lab.cli.{name}") is None:
-            continue
         command = importlib.import_module(f"dicke_lab.cli.{name}").command
         if isinstance(command, typer.Typer):
             app.add_typer(command, name=name)

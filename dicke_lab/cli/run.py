@@ -1,7 +1,7 @@
 """dicke-lab run."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -83,8 +83,3 @@ def command(
             job, path, resume=resume, overwrite=overwrite, shot_progress=progress, analysis_progress=progress
         )
     show_result(result, as_json, result_file=path, report=report, export=export)
-
-
-def _was_given(context: typer.Context, name: str) -> bool:
-    source: Any = context.get_parameter_source(name)
-    return bool(source.name == "COMMANDLINE")

@@ -25,9 +25,5 @@ class IonLoss:
             self._back_s[leaves & (self._back_s < time_s)] = time_s + self._noise.reload_time_s
         return self._back_s < time_s
 
-    def lose(self, ion: int) -> None:
-        """Take an ion away until `reload`."""
-        self._back_s[ion] = np.inf
-
     def reload(self) -> None:
         self._back_s[:] = -np.inf

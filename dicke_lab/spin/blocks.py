@@ -6,7 +6,7 @@ from math import comb
 import numpy as np
 
 from dicke_lab.arrays import Complex, Real
-from dicke_lab.spin.operators import rotate_z, to_setting
+from dicke_lab.spin.operators import to_setting
 
 
 def block_sizes(n_ions: int) -> range:
@@ -56,7 +56,3 @@ class PIState:
                 block = to_setting(to_setting(block, polar, azimuth).conj().T, polar, azimuth)
             total[b : b + len(block)] += block.diagonal().real
         return total
-
-    def rotated_z(self, angle: float) -> "PIState":
-        """R_z(angle) ρ R_z(angle)†."""
-        return PIState(tuple(rotate_z(rotate_z(block, angle).conj().T, angle) for block in self.blocks))

@@ -75,11 +75,6 @@ def rotate_y(state: Complex, angle: float) -> Complex:
     return rotate_equatorial(state, angle, np.pi / 2)
 
 
-def ry_matrix(n_ions: int, angle: float) -> Real:
-    """exp(−i·angle·J_y), which is real: Wigner's small d matrix."""
-    return rotate_y(np.eye(n_ions + 1, dtype=complex), angle).real
-
-
 def dicke_state(n_ions: int, excited: int) -> Complex:
     state = np.zeros(n_ions + 1, dtype=complex)
     state[excited] = 1

@@ -85,10 +85,9 @@ def test_a_lost_ion_is_dark_until_it_is_reloaded():
     loss = IonLoss(trap, 3, np.random.default_rng(0))
     assert np.mean([loss.present(shot * 4e-3) for shot in range(20_000)]) == pytest.approx(1 / 1.2, abs=0.025)
 
-    loss = IonLoss(load_trap("ideal"), 3, np.random.default_rng(0))
-    loss.lose(1)
-    flipped = Schedule(3, (Pulse("carrier", 0, 2000, 1.0),))
-    counts = SimulatedTrap(trap).photons(flipped, 1, np.random.default_rng(0), present=loss.present(1e6))
+    flipped, present = Schedule(3, (Pulse("carrier", 0, 2000, 1.0),)), np.array([True, False, True])
+    counts = SimulatedTrap(trap).photons(flipped, 1, np.random.default_rng(0), present=present)
     assert counts.tolist() == [[20, 0, 20]]
+    assert not loss.present(1e6).any()
     loss.reload()
     assert loss.present(1e6).all()

@@ -10,7 +10,7 @@ from scipy.linalg import expm
 from dicke_lab.design.circuit import Circuit, Layer
 from dicke_lab.spin.blocks import PIState, block_sizes, multiplicity
 from dicke_lab.spin.husimi import husimi_q
-from dicke_lab.spin.operators import coherent_state, ry_matrix, spin_matrices
+from dicke_lab.spin.operators import coherent_state, rotate_y, spin_matrices
 from dicke_lab.spin.target_file import load_target
 
 angles = st.floats(-7, 7)
@@ -62,7 +62,7 @@ def test_spin_matrices_obey_the_algebra():
     jx, jy, jz = spin_matrices(6)
     np.testing.assert_allclose(jx @ jy - jy @ jx, 1j * jz, atol=1e-12)
     assert (jx + 1j * jy)[1, 0] == pytest.approx(np.sqrt(6))
-    np.testing.assert_allclose(ry_matrix(6, 0.7), expm(-0.7j * jy), atol=1e-12)
+    np.testing.assert_allclose(rotate_y(np.eye(7, dtype=complex), 0.7), expm(-0.7j * jy), atol=1e-12)
 
 
 def test_a_large_coherent_state_is_binomial():
