@@ -33,12 +33,12 @@ TUNING_TRAPS = range(100, 104)
 GRID = {
     "step": (0.015, 0.03, 0.06, 0.12, 0.25, 0.5),
     "gain": (0.02, 0.04, 0.08, 0.16),
-    "shots": (100, 200, 400),
+    "shots": (100, 200, 400, 800),
     "z_share": (0.0, 0.25, 1.0),
 }
 TUNED = {
     "SPSA": {"step": 0.25, "gain": 0.04, "shots": 200, "z_share": 0.0},
-    "CMA-ES": {"step": 0.03, "shots": 200, "z_share": 0.0},
+    "CMA-ES": {"step": 0.06, "shots": 400, "z_share": 0.0},
     "Py-BOBYQA": {"step": 0.5, "shots": 200, "z_share": 0.0},
 }
 
