@@ -36,7 +36,6 @@ class Playing:
         angles = np.array([step.angle_rad for step in self._steps])
         is_twist = np.array([isinstance(step, Twist) for step in self._steps], dtype=bool)
         self._steps_s = np.where(is_twist, times.twists_s(angles), times.rotation_s * np.abs(angles))
-        self.twist_time_s = float(self._steps_s[is_twist].sum())
         self._steps_s[:-1] += times.gap_s
         self.duration_s = float(self._steps_s.sum())
 

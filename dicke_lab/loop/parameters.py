@@ -25,7 +25,6 @@ BACKGROUND, SCRAMBLING = 12, 13
 _SHARED = 14
 
 ON_IONS = tuple(range(WARMTH + 1))
-ON_COUNTS = tuple(range(FLIP_UP, _SHARED))
 
 PROBE_CARRIER = "probe"
 """The key of the carrier pulses that probes add. They define the Rabi frequency and the pulse length, so

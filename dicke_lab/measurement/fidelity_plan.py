@@ -13,7 +13,7 @@ import numpy as np
 from dicke_lab.arrays import Complex, Integers, Real
 from dicke_lab.errors import InputError
 from dicke_lab.measurement.estimate import Estimate, LinearEstimator
-from dicke_lab.measurement.estimator import Estimators, moment_covariances, predicted_errors, shot_variances
+from dicke_lab.measurement.estimator import Estimators, moment_covariances, shot_variances
 from dicke_lab.measurement.harmonics import fewest_settings, harmonics_by_parity, spiral_settings
 from dicke_lab.measurement.observables import projector
 from dicke_lab.measurement.readout_base import ReadoutModel
@@ -34,8 +34,6 @@ class FidelityPlan:
     settings: Real
     shots: Integers
     estimator: LinearEstimator
-    predicted_stderr: float
-    """For a fidelity near 0.9."""
 
     @property
     def weights(self) -> Real:
@@ -176,8 +174,7 @@ def _plan(key: bytes, shots: int, readout: ReadoutModel | None, max_settings: in
         allotted = whole_shots(shares, shots)
         model = readout or ReadoutModel(n_ions)
         if estimator := Estimators(settings, allotted, model, amplitudes).of(projector(amplitudes)):
-            noise, _ = predicted_errors(estimator, estimator.expected, allotted, model)
-            return FidelityPlan(settings, allotted, estimator, noise)
+            return FidelityPlan(settings, allotted, estimator)
     raise InputError(
         f"The fidelity of this {n_ions}-ion target takes at least {len(settings):,} settings of one shot "
         f"each, and only {limit:,} were allowed. Give more shots, or use --measure z."
