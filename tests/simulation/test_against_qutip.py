@@ -63,13 +63,14 @@ def test_warm_radial_modes():
     )
 
 
-@pytest.mark.parametrize("ramp", ["0 us", "3 us"])
-def test_what_compiled_pulses_leave_of_the_carrier_and_all_modes(ramp):
+@pytest.mark.parametrize(("ramp", "share"), [("0 us", 0.01), ("3 us", 0.03)])
+def test_what_compiled_pulses_leave_of_the_carrier_and_all_modes(ramp, share):
+    """The two together are approximated; docs/simulator.md states the 3% that a ramp needs."""
     changes = SOURCES["off-resonant carrier"] | SOURCES["axial modes"] | {"gate.ramp": ramp}
     circuit = Circuit(2, 1.2, 0.3, (Layer(0.2, 0.8, 0.3), Layer(-0.1, 1.1, 2.0)))
     schedule = compile_circuit(circuit, ideal_with(changes))
     ours, theirs, _ = losses(schedule, ideal_with(changes), circuit.state(), levels=6)
-    assert ours == pytest.approx(theirs, rel=0.01, abs=1e-6)
+    assert ours == pytest.approx(theirs, rel=share)
 
 
 @pytest.mark.parametrize("noise", [{}, {"noise.t2": "3 ms"}], ids=["pure", "dephased"])
