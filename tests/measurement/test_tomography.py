@@ -90,6 +90,7 @@ def test_z_determines_only_z_strings():
 
 def test_fisher_information_and_the_bound_on_the_distance_to_the_pi_part(exact):
     values, vectors = np.linalg.eigh(pi_part(RHO))
+    values = np.maximum(values, 1e-30)  # Some are zero, and rounding gives them either sign.
     spins = [vectors.conj().T @ full.collective(N, letter) @ vectors for letter in "XYZ"]
     kernel = 2 * np.subtract.outer(values, values) ** 2 / np.add.outer(values, values)
     fisher = np.linalg.eigvalsh([[(kernel * a * b.T).sum().real for a in spins] for b in spins])[-1]
